@@ -8,7 +8,7 @@ import { fileURLToPath } from "node:url";
 
 const folder = dirname(fileURLToPath(import.meta.url));
 const [output = join(folder, "build", "tsrun.node"), ...extraFlags] = process.argv.slice(2);
-const sources = readdirSync(folder)
+const sources = readdirSync(folder, { recursive: true })
   .filter((file) => /\.(c|h|js)$/.test(file))
   .map((file) => join(folder, file));
 

@@ -12,7 +12,7 @@ const publicModules = {
   index: "launcher/index.ts",
   store: "store/index.ts",
   worker: "worker/index.ts",
-  train: "worker/train.ts",
+  train: "train/index.ts",
 };
 const programs = sources
   .filter((file) => file.endsWith(".entry.ts"))

@@ -1,4 +1,4 @@
-import { unpackValue } from "../common/agent-channel.js";
+import { unpackValue } from "../rendezvous/agent-channel/messages.js";
 import type { Agent } from "./agent/agent.js";
 import type { LaunchResult } from "./launch.js";
 import { LaunchError } from "./launch-error.js";

@@ -1,8 +1,8 @@
 import { resolve } from "node:path";
 import { pathToFileURL } from "node:url";
-import { type AgentMessage, encodeMessage, packValue } from "../common/agent-channel.js";
 import { messageOf } from "../common/errors.js";
 import { packageFile } from "../package-file.js";
+import { type AgentMessage, encodeMessage, packValue } from "../rendezvous/agent-channel/messages.js";
 import { createAgent } from "./agent/create-agent.js";
 import type { LaunchOptions } from "./options/launch-options.js";
 import { parseOptions } from "./options/schema.js";

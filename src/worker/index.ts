@@ -1,4 +1,6 @@
 export { TimeoutError } from "../common/errors.js";
+export { Checkpoints } from "./checkpoints/checkpoints.js";
+export { Sampler } from "./data/sampler.js";
 export type { CommitResult } from "./elastic/committer.js";
 export { type ElasticContext, type ElasticOptions, runElastic } from "./elastic/run-elastic.js";
 export { PeerError } from "./errors.js";
@@ -13,5 +15,3 @@ export type {
   Values,
 } from "./process-group.js";
 export { type InitOptions, initProcessGroup } from "./setup/init-process-group.js";
-export { Checkpoints } from "./training/checkpoints/checkpoints.js";
-export { Sampler } from "./training/data/sampler.js";

@@ -1,9 +1,10 @@
 import type { WaitOptions } from "../common/deadline.js";
 import type { Store } from "../store/index.js";
+import type { ArrayOf, TypesAmong } from "./element-types.js";
 
 /** Calls work on these in place. A Uint16Array holds float16 or bfloat16 bits: `dtype` says which. */
-export type Values = Float32Array | Float64Array | Uint16Array | Int32Array | BigInt64Array | Uint8Array;
-export type DataType = "float32" | "float64" | "float16" | "bfloat16" | "int32" | "int64" | "uint8";
+export type Values = ArrayOf<DataType>;
+export type DataType = TypesAmong<"float32" | "float64" | "float16" | "bfloat16" | "int32" | "int64" | "uint8">;
 /** Integers wrap around, and their `avg` rounds towards zero. */
 export type ReduceOp = "sum" | "avg" | "min" | "max" | "product";
 

@@ -3,7 +3,7 @@ import { existsSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { packageFile } from "../../src/package-file.js";
-import { loadAddon } from "../../src/worker/transport/addon.js";
+import { loadAddon } from "../../src/worker/addon.js";
 import { describeWith } from "../support/peers.js";
 import { onEach, openGroups, WITHOUT_ADDON } from "../support/ranks.js";
 import { scratchFolder } from "../support/scratch.js";

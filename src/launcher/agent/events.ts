@@ -1,5 +1,5 @@
 import type { EventEmitter } from "node:events";
-import type { WorkerMessage } from "../../common/agent-channel.js";
+import type { WorkerMessage } from "../../rendezvous/agent-channel/messages.js";
 import type { RendezvousClient } from "../../rendezvous/client.js";
 import type { Directive } from "../../rendezvous/protocol.js";
 import type { LaunchEvent } from "../launch-event.js";

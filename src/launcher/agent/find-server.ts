@@ -1,8 +1,7 @@
 import { randomBytes } from "node:crypto";
 import { resolve } from "node:path";
-import { type Endpoint, formatEndpoint } from "../../common/endpoint.js";
+import { type Endpoint, formatEndpoint, isLoopback, LOOPBACK } from "../../common/endpoint.js";
 import { codeOf, messageOf } from "../../common/errors.js";
-import { isLoopback, LOOPBACK } from "../../common/loopback.js";
 import type { RendezvousClientOptions } from "../../rendezvous/client.js";
 import { RendezvousServer } from "../../rendezvous/server.js";
 import type { AgentLog } from "../logs/agent-log.js";

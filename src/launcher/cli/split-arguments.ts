@@ -1,4 +1,4 @@
-import { didYouMean } from "../options/suggest.js";
+import { didYouMean } from "../../common/suggest.js";
 import { UsageError } from "../options/usage-error.js";
 import { FLAGS, type Flag } from "./flags.js";
 

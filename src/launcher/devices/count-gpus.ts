@@ -1,8 +1,8 @@
-import { findGpuCards, type Machine } from "../../common/gpu-cards.js";
+import { findGpus, type Machine } from "../../cluster/gpus.js";
 
 /** The cards that this process may use. `auto` leaves out those built into the processor, which the CPUs outrun. */
 export async function countGpus(kind: "gpu" | "xpu" | "auto", machine: Machine): Promise<number> {
-  const cards = findGpuCards(machine);
+  const cards = findGpus(machine);
   if (kind === "xpu") return cards.filter(({ vendor }) => vendor === "intel").length;
   if (cards.length > 0) return cards.filter(({ integrated }) => kind === "gpu" || !integrated).length;
 
@@ -18,9 +18,9 @@ export async function countGpus(kind: "gpu" | "xpu" | "auto", machine: Machine):
 function countVisible(list: string | undefined, cards: number): number {
   if (list === undefined || cards === 0) return cards;
   const entries = list.split(",").map((entry) => entry.trim());
-  const namesCard = (entry: string): boolean =>
+  const namesGpu = (entry: string): boolean =>
     /^(GPU|MIG)-./.test(entry) || (/^\d/.test(entry) && Number(entry) < cards);
-  const end = entries.findIndex((entry) => !namesCard(entry));
+  const end = entries.findIndex((entry) => !namesGpu(entry));
   return new Set(end < 0 ? entries : entries.slice(0, end)).size;
 }
 

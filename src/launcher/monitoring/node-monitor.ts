@@ -1,10 +1,10 @@
 import { join } from "node:path";
-import { WATCHDOG_VARIABLE } from "../../common/watchdog.js";
-import { SAMPLE_INTERVAL_MS } from "../../common/worker-signs.js";
+import { WATCHDOG_VARIABLE } from "../../rendezvous/agent-channel/watchdog.js";
 import type { RendezvousClient } from "../../rendezvous/client.js";
 import { describeFailure } from "../../rendezvous/failures.js";
 import { type MonitorMessage, rankEvidence } from "../../rendezvous/monitoring/messages.js";
 import { describeStraggler } from "../../rendezvous/monitoring/stragglers.js";
+import { SAMPLE_INTERVAL_MS } from "../../rendezvous/monitoring/telemetry.js";
 import type { Directive } from "../../rendezvous/protocol.js";
 import type { Agent } from "../agent/agent.js";
 import type { Environment } from "../options/launch-options.js";

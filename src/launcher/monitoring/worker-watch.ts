@@ -1,15 +1,15 @@
 import { existsSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { setTimeout as delay } from "node:timers/promises";
-import type { WorkerMessage } from "../../common/agent-channel.js";
 import { orNothing } from "../../common/errors.js";
-import { questionFileOf, type WatchdogReport } from "../../common/watchdog.js";
-import { type CollectiveTotals, METRIC_LIMITS, type MetricValue } from "../../common/worker-signs.js";
+import type { WorkerMessage } from "../../rendezvous/agent-channel/messages.js";
+import { questionFileOf, type WatchdogReport } from "../../rendezvous/agent-channel/watchdog.js";
 import {
   metricsSchema,
   type RankEvidence,
   type RankVitals,
   totalsSchema,
 } from "../../rendezvous/monitoring/messages.js";
+import { type CollectiveTotals, METRIC_LIMITS, type MetricValue } from "../../rendezvous/monitoring/telemetry.js";
 import type { Worker } from "../processes/worker.js";
 import { processStateOf } from "./process-state.js";
 
@@ -22,7 +22,7 @@ export interface WorkerFiles {
 const ANSWER_WITHIN_MS = 2000;
 const ANSWER_POLL_MS = 25;
 
-/** Gathers one worker's signs of progress. Times are from the agent's `clock`. */
+/** Gathers one worker's telemetry. Times are from the agent's `clock`. */
 export class WorkerWatch {
   readonly #metrics = new Map<string, MetricValue>();
   #totals: CollectiveTotals | undefined;
@@ -62,23 +62,23 @@ export class WorkerWatch {
   }
 
   vitals(generation: number, hangTimeoutMs = Number.POSITIVE_INFINITY): RankVitals {
-    const { calls: _, ...signs } = this.#look(generation, hangTimeoutMs);
+    const { calls: _, ...telemetry } = this.#look(generation, hangTimeoutMs);
     const metrics = this.#metrics.size > 0 ? [...this.#metrics] : undefined;
     this.#metrics.clear();
-    return { ...signs, totals: this.#totals, metrics };
+    return { ...telemetry, totals: this.#totals, metrics };
   }
 
   /** Asks the worker's watchdog, if it has one that can still answer, what the main thread is doing. */
   async evidence(generation: number, question: number, signal: AbortSignal): Promise<RankEvidence> {
     const answer = (): WatchdogReport["answer"] => this.#watchdog?.report.answer;
-    let signs = this.#look(generation, 0);
-    if (signs.process?.state !== "stopped" && this.#ask(question)) {
+    let telemetry = this.#look(generation, 0);
+    if (telemetry.process?.state !== "stopped" && this.#ask(question)) {
       for (const end = this.clock() + ANSWER_WITHIN_MS; answer()?.question !== question && this.clock() < end; ) {
         await delay(ANSWER_POLL_MS, undefined, { signal });
-        signs = this.#look(generation, 0);
+        telemetry = this.#look(generation, 0);
       }
     }
-    return { ...signs, mainThread: answer()?.question === question ? answer()?.mainThread : undefined };
+    return { ...telemetry, mainThread: answer()?.question === question ? answer()?.mainThread : undefined };
   }
 
   #ask(question: number): boolean {

@@ -1,8 +1,8 @@
 // The main module of a worker of `spawn()`: calls the function that the agent names.
 import { fileURLToPath } from "node:url";
-import { type AgentMessage, unpackValue } from "../../common/agent-channel.js";
-import { agentChannel } from "../../common/agent-channel-client.js";
 import { deferred, formatSeconds, within } from "../../common/deadline.js";
+import { agentChannel } from "../../rendezvous/agent-channel/client.js";
+import { type AgentMessage, unpackValue } from "../../rendezvous/agent-channel/messages.js";
 import { sendResult } from "./send-result.js";
 
 /** Work that the function did not await gets this long to finish. A timer or a server never would. */

@@ -1,7 +1,7 @@
 // Runs before the script in every Node worker. It is on the launch path, so it loads as little as it can,
 // and is bundled as CommonJS (no top-level await), which spares a plain script the start of Node's module loader.
-import { agentChannel } from "../../common/agent-channel-client.js";
-import { watchdog } from "../../common/watchdog.js";
+import { agentChannel } from "../../rendezvous/agent-channel/client.js";
+import { watchdog } from "../../rendezvous/agent-channel/watchdog.js";
 import { recordUncaughtErrors } from "./record-errors.js";
 
 // The script's threads and forks inherit `--require`, but not the channel.

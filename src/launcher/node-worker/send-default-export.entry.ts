@@ -1,7 +1,7 @@
 // Under `launch()`, a script's result is its default export or, if that is a function, what the function returns.
 import { createRequire } from "node:module";
 import { pathToFileURL } from "node:url";
-import { agentChannel } from "../../common/agent-channel-client.js";
+import { agentChannel } from "../../rendezvous/agent-channel/client.js";
 import { sendResult } from "./send-result.js";
 
 async function sendDefaultExport(): Promise<void> {

@@ -1,6 +1,6 @@
-import { packValue } from "../../common/agent-channel.js";
-import { agentChannel } from "../../common/agent-channel-client.js";
 import { messageOf } from "../../common/errors.js";
+import { agentChannel } from "../../rendezvous/agent-channel/client.js";
+import { packValue } from "../../rendezvous/agent-channel/messages.js";
 
 export function sendResult(value: unknown): void {
   if (value === undefined) return;

@@ -1,8 +1,9 @@
 // Holds a spare process back from the script until the agent gives it a rank.
-import type { AgentMessage } from "../../common/agent-channel.js";
-import { agentChannel } from "../../common/agent-channel-client.js";
+
 import { deferred, MAX_TIMER_MS } from "../../common/deadline.js";
-import { watchdog } from "../../common/watchdog.js";
+import { agentChannel } from "../../rendezvous/agent-channel/client.js";
+import type { AgentMessage } from "../../rendezvous/agent-channel/messages.js";
+import { watchdog } from "../../rendezvous/agent-channel/watchdog.js";
 
 type Seat = Extract<AgentMessage, { type: "seat" }>;
 

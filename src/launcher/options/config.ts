@@ -2,7 +2,7 @@ import { statSync } from "node:fs";
 import { resolve } from "node:path";
 import type { JobSettings } from "../../rendezvous/protocol.js";
 import { type Command, type RunStyle, resolveCommand } from "../processes/command.js";
-import { visibleCard } from "../processes/environment.js";
+import { visibleGpu } from "../processes/environment.js";
 import { withEnvironmentDefaults } from "./environment-defaults.js";
 import type { Environment } from "./launch-options.js";
 import { chooseMeetingPoint, type MeetingPoint } from "./meeting-point.js";
@@ -44,7 +44,7 @@ export async function resolveConfig(explicit: Options, style: RunStyle): Promise
     typeof nprocPerNode === "number"
       ? nprocPerNode
       : await (await import("../devices/count-workers.js")).countWorkers(nprocPerNode, env);
-  if (options.virtualLocalRank) visibleCard(env, workers - 1);
+  if (options.virtualLocalRank) visibleGpu(env, workers - 1);
   const keepAliveMs = (conf.keep_alive_interval ?? 5) * 1000;
   const silenceMs = keepAliveMs * (conf.keep_alive_max_attempt ?? 3);
 

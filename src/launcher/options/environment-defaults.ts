@@ -1,5 +1,5 @@
+import { addressOfInterface } from "../../cluster/network-interface.js";
 import { messageOf } from "../../common/errors.js";
-import { addressOfInterface } from "../../common/network-interface.js";
 import { type ScheduledOptions, withSchedulerDefaults } from "../schedulers/scheduler-defaults.js";
 import type { Environment } from "./launch-options.js";
 import { type Options, parseOptions } from "./schema.js";

@@ -1,7 +1,6 @@
 import { randomUUID } from "node:crypto";
-import { DEFAULT_PORT, type Endpoint, parseEndpoint } from "../../common/endpoint.js";
+import { DEFAULT_PORT, type Endpoint, LOOPBACK, parseEndpoint } from "../../common/endpoint.js";
 import { messageOf } from "../../common/errors.js";
-import { LOOPBACK } from "../../common/loopback.js";
 import type { ScheduledOptions } from "../schedulers/scheduler-defaults.js";
 import { ETCD_KEYS } from "./rendezvous-conf.js";
 import { UsageError } from "./usage-error.js";

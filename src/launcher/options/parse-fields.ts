@@ -1,5 +1,5 @@
 import * as z from "zod/mini";
-import { didYouMean } from "./suggest.js";
+import { didYouMean } from "../../common/suggest.js";
 import { UsageError } from "./usage-error.js";
 
 export type Fields<Shape> = { [Key in keyof Shape]?: z.output<Shape[Key]> };

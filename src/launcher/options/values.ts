@@ -1,7 +1,7 @@
 // Schemas for single values. Each takes the typed form that launch() gets, or the text of a flag.
 import * as z from "zod/mini";
+import { didYouMean } from "../../common/suggest.js";
 import { RENDEZVOUS_LIMITS } from "../../rendezvous/protocol.js";
-import { didYouMean } from "./suggest.js";
 
 export const MAX_NODES = RENDEZVOUS_LIMITS.nodes;
 export const MAX_WORKERS_PER_NODE = 1024;

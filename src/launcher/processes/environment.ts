@@ -28,7 +28,7 @@ export function nodeEnvironment(config: Config, localRank: number): Environment 
     TORCH_NCCL_ASYNC_ERROR_HANDLING: env.TORCH_NCCL_ASYNC_ERROR_HANDLING ?? "1",
     OMP_NUM_THREADS: env.OMP_NUM_THREADS ?? (workers > 1 ? "1" : undefined),
     TSRUN_JOB_ID: config.jobId,
-    ...(options.virtualLocalRank && { LOCAL_RANK: "0", CUDA_VISIBLE_DEVICES: visibleCard(env, localRank) }),
+    ...(options.virtualLocalRank && { LOCAL_RANK: "0", CUDA_VISIBLE_DEVICES: visibleGpu(env, localRank) }),
   };
 }
 
@@ -54,7 +54,7 @@ export function generationEnvironment(config: Config, placement: Placement, loca
   };
 }
 
-export function visibleCard({ CUDA_VISIBLE_DEVICES: list }: Environment, localRank: number): string {
+export function visibleGpu({ CUDA_VISIBLE_DEVICES: list }: Environment, localRank: number): string {
   const card = list === undefined ? String(localRank) : list.split(",")[localRank]?.trim();
   if (card) return card;
   throw new UsageError(

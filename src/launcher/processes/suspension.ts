@@ -1,5 +1,5 @@
-import type { WorkerMessage } from "../../common/agent-channel.js";
 import { deferred, within } from "../../common/deadline.js";
+import type { WorkerMessage } from "../../rendezvous/agent-channel/messages.js";
 import type { Environment } from "../options/launch-options.js";
 import type { WorkerProcess } from "./worker-process.js";
 

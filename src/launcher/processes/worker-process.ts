@@ -4,6 +4,7 @@ import { closeSync } from "node:fs";
 import type { Socket } from "node:net";
 import type { Readable } from "node:stream";
 import { setTimeout as delay } from "node:timers/promises";
+import { within } from "../../common/deadline.js";
 import {
   type AgentMessage,
   CHANNEL_FD,
@@ -11,8 +12,7 @@ import {
   createMessageReader,
   encodeMessage,
   type WorkerMessage,
-} from "../../common/agent-channel.js";
-import { within } from "../../common/deadline.js";
+} from "../../rendezvous/agent-channel/messages.js";
 import type { StreamName } from "../logs/console-sink.js";
 import type { OutputRelay } from "../logs/output-relay.js";
 import type { Environment } from "../options/launch-options.js";

@@ -1,5 +1,5 @@
-import type { WorkerMessage } from "../../common/agent-channel.js";
 import { formatSeconds } from "../../common/deadline.js";
+import type { WorkerMessage } from "../../rendezvous/agent-channel/messages.js";
 import type { Directive, Failure } from "../../rendezvous/protocol.js";
 import type { AgentEmitter } from "../agent/events.js";
 import type { Environment } from "../options/launch-options.js";

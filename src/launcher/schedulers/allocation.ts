@@ -1,7 +1,8 @@
 // What the system that started this agent says about the job.
+
+import { openMpiDefaults, openMpiHost } from "../../cluster/mpi.js";
+import { readSlurmStep, type SlurmStep } from "../../cluster/slurm.js";
 import { parseEndpoint } from "../../common/endpoint.js";
-import { openMpiDefaults, openMpiHost } from "../../common/open-mpi.js";
-import { readSlurmStep, type SlurmStep } from "../../common/slurm.js";
 import type { Environment } from "../options/launch-options.js";
 import { parseFields } from "../options/parse-fields.js";
 import { integer, MAX_NODES } from "../options/values.js";
@@ -46,7 +47,7 @@ function fromSlurm(step: SlurmStep, env: Environment): Allocation {
     rank: isCrowded ? step.rank : step.nodeRank,
     isFirst: step.nodeRank === 0 && step.localRank === 0,
     firstHost: async (hostSuffix, signal) =>
-      (await import("../../common/slurm-address.js")).firstNodeAddress(step, { env, hostSuffix, signal }),
+      (await import("../../cluster/slurm-address.js")).firstNodeAddress(step, { env, hostSuffix, signal }),
     port: step.port,
     jobId: step.id,
     crowding: isCrowded ? crowding : undefined,

@@ -1,8 +1,7 @@
 import { hostname } from "node:os";
 import type { WaitOptions } from "../../common/deadline.js";
-import { formatEndpoint } from "../../common/endpoint.js";
+import { formatEndpoint, isLoopback, LOOPBACK } from "../../common/endpoint.js";
 import { messageOf } from "../../common/errors.js";
-import { isLoopback, LOOPBACK } from "../../common/loopback.js";
 import { DialError } from "../../store/connection/dial.js";
 import type { ServerLocation } from "../client.js";
 import type { Progress } from "../protocol.js";

@@ -1,4 +1,4 @@
-import { isLoopback } from "../../common/loopback.js";
+import { isLoopback } from "../../common/endpoint.js";
 import type { Assignment, NodeInfo } from "../protocol.js";
 import type { Node } from "./state.js";
 

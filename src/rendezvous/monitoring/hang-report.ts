@@ -1,8 +1,8 @@
 import { formatSeconds } from "../../common/deadline.js";
 import { listOf } from "../../common/wording.js";
-import type { Call } from "../../common/worker-signs.js";
 import { MAX_TEXT_LENGTH } from "../schema-parts.js";
 import type { Suspect, Verdict } from "./culprit.js";
+import type { Call } from "./telemetry.js";
 
 const CALLS_SHOWN = 3;
 const LINES_OF_RANKS = 16;

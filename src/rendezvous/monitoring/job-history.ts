@@ -1,10 +1,10 @@
 import { countOf } from "../../common/wording.js";
-import { METRIC_LIMITS } from "../../common/worker-signs.js";
 import { describeFailure } from "../failures.js";
 import type { Milestone } from "../machine/state.js";
 import type { Failure } from "../protocol.js";
 import type { TimelineEntry } from "../status/job-status.js";
 import { Curve } from "./curve.js";
+import { METRIC_LIMITS } from "./telemetry.js";
 
 export const TIMELINE_ENTRIES = 200;
 const ENTRY_LENGTH = 1024;

@@ -1,9 +1,9 @@
-import { type CollectiveTotals, SAMPLE_INTERVAL_MS } from "../../common/worker-signs.js";
 import type { Event, Job, Milestone, Node } from "../machine/state.js";
 import { HangInquiry } from "./hang-inquiry.js";
 import { JobHistory } from "./job-history.js";
 import type { MonitorMessage, Observation, Placed, RankVitals, Straggler } from "./messages.js";
 import { describeStraggler, type Pace, updatePaces } from "./stragglers.js";
+import { type CollectiveTotals, SAMPLE_INTERVAL_MS } from "./telemetry.js";
 
 export interface MonitoredJob {
   readonly job: Readonly<Job>;
@@ -130,9 +130,12 @@ export class JobMonitor {
 }
 
 /** An agent speaks only for its own workers. */
-function place<Signs extends { localRank: number }>({ info, assignment }: Node, ranks: Signs[]): Placed<Signs>[] {
+function place<Telemetry extends { localRank: number }>(
+  { info, assignment }: Node,
+  ranks: Telemetry[],
+): Placed<Telemetry>[] {
   return ranks
     .slice(0, info.workers)
     .filter(({ localRank }) => localRank < info.workers)
-    .map((signs) => ({ ...signs, rank: assignment!.firstRank + signs.localRank, host: info.host }));
+    .map((telemetry) => ({ ...telemetry, rank: assignment!.firstRank + telemetry.localRank, host: info.host }));
 }

@@ -1,7 +1,7 @@
 // The schemas are built on first use: a job that ends within half a second never needs them.
 import * as z from "zod/mini";
-import { CALLS_KEPT, METRIC_LIMITS } from "../../common/worker-signs.js";
 import { count, milliseconds, name, text } from "../schema-parts.js";
+import { CALLS_KEPT, METRIC_LIMITS } from "./telemetry.js";
 
 export const metricsSchema = z.lazy(() =>
   z
@@ -83,4 +83,4 @@ export type MonitorMessage = z.infer<typeof monitorMessage>;
 export type Straggler = Extract<MonitorMessage, { kind: "straggler" }>["straggler"];
 
 /** An agent's word on one of its workers, placed in the job. */
-export type Placed<Signs> = Signs & { rank: number; host: string };
+export type Placed<Telemetry> = Telemetry & { rank: number; host: string };

@@ -1,6 +1,7 @@
 // In a collective every rank waits for the last to arrive, so a straggler is a rank that waits less than the rest do.
-import type { CollectiveTotals } from "../../common/worker-signs.js";
+
 import type { Straggler } from "./messages.js";
+import type { CollectiveTotals } from "./telemetry.js";
 
 /** The share of the job's time that a rank must waste. Ranks on a busy machine differ by less than this. */
 const NAMED_FROM_SHARE = 0.2;

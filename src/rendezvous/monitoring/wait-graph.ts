@@ -1,5 +1,5 @@
-import type { Call } from "../../common/worker-signs.js";
 import type { Suspect } from "./culprit.js";
+import type { Call } from "./telemetry.js";
 
 /**
  * For each rank, and each of its unfinished calls that somebody has yet to make, who that is. Ranks in the same call

@@ -1,7 +1,7 @@
-import { encodeMetric } from "../../common/worker-signs.js";
 import { describeFailure, rootCauseFirst } from "../failures.js";
 import type { Job, Node } from "../machine/state.js";
 import { combine, type JobMonitor } from "../monitoring/job-monitor.js";
+import { encodeMetric } from "../monitoring/telemetry.js";
 import type { FailureStatus, JobStatus, NodeStatus, RankStatus } from "./job-status.js";
 
 /** Ranks beyond these still count in `worldSize`, and in the job's own metrics. */

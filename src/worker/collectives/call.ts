@@ -1,6 +1,7 @@
+import { bytesPerElement } from "../element-types.js";
 import type { DataType, ReduceOp } from "../process-group.js";
 
-// Places in these lists go on the wire. The last two are also in native/reduce.h.
+// Places in these lists go on the wire. The last two are also in native/collectives/reduce.h.
 export const OPERATIONS = [
   "allReduce",
   "reduce",
@@ -21,16 +22,6 @@ export const OPERATIONS = [
 export const DATA_TYPES: readonly DataType[] = ["float32", "float64", "float16", "bfloat16", "int32", "int64", "uint8"];
 export const REDUCE_OPS: readonly ReduceOp[] = ["sum", "avg", "min", "max", "product"];
 
-export const ELEMENT_BYTES: Record<DataType, number> = {
-  float32: 4,
-  float64: 8,
-  float16: 2,
-  bfloat16: 2,
-  int32: 4,
-  int64: 8,
-  uint8: 1,
-};
-
 export type Operation = (typeof OPERATIONS)[number];
 
 /** Everything about a call on which the ranks must agree. */
@@ -45,7 +36,7 @@ export interface Call {
 export const HEADER_BYTES = 32;
 
 export function bytesOf(call: Call): number {
-  return call.length * ELEMENT_BYTES[call.type];
+  return call.length * bytesPerElement(call.type);
 }
 
 export function isSameCall(a: Call, b: Call): boolean {

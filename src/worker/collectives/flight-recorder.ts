@@ -1,5 +1,5 @@
 // This process's last calls, in shared memory, so that another thread can read them while this one is stuck.
-import { CALLS_KEPT as CAPACITY } from "../../common/worker-signs.js";
+import { CALLS_KEPT as CAPACITY } from "../../rendezvous/monitoring/telemetry.js";
 import type { DataType } from "../process-group.js";
 import { type Call, DATA_TYPES, OPERATIONS, type Operation } from "./call.js";
 

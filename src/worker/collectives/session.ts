@@ -1,7 +1,7 @@
 import { deferred } from "../../common/deadline.js";
 import { messageOf } from "../../common/errors.js";
 import type { Addon } from "../transport/addon.js";
-import type { Card, Connector } from "../transport/connector.js";
+import type { Connector, PeerInfo } from "../transport/connector.js";
 import type { Call } from "./call.js";
 import type { Executor } from "./executors/executor.js";
 import { NativeExecutor } from "./executors/native.js";
@@ -23,7 +23,7 @@ function leaveOnExit(code: number): void {
 export interface SessionOptions {
   rank: number;
   /** Of every rank. */
-  cards: readonly Card[];
+  cards: readonly PeerInfo[];
   connector: Connector;
   addon: Addon | undefined;
   timeoutMs: number;
@@ -32,7 +32,7 @@ export interface SessionOptions {
 /** This rank's part in one generation: what a group and its subgroups share, and lose together. */
 export class Session {
   readonly rank: number;
-  readonly cards: readonly Card[];
+  readonly cards: readonly PeerInfo[];
   readonly timeoutMs: number;
   readonly executor: Executor;
   readonly links: LaneLinks;

@@ -1,10 +1,10 @@
+import type { Checkpoints } from "../checkpoints/checkpoints.js";
 import type { ProcessGroup } from "../process-group.js";
-import type { Checkpoints } from "../training/checkpoints/checkpoints.js";
-import { flattenState } from "../training/state/flatten.js";
-import { statefulsIn } from "../training/state/members.js";
-import { restoreState } from "../training/state/restore.js";
-import { decodeSafetensors, encodeSafetensors } from "../training/state/safetensors.js";
-import type { StateDict } from "../training/stateful.js";
+import { flattenState } from "../state/flatten.js";
+import { statefulsIn } from "../state/members.js";
+import { restoreState } from "../state/restore.js";
+import { decodeSafetensors, encodeSafetensors } from "../state/safetensors.js";
+import type { StateDict } from "../state/stateful.js";
 import { type CommitId, chooseSource } from "./choose-source.js";
 import { takeSnapshot } from "./snapshot.js";
 

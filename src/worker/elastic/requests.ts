@@ -1,6 +1,6 @@
-import type { AgentChannel } from "../../common/agent-channel-client.js";
 import { type Deferred, deferred, MAX_TIMER_MS } from "../../common/deadline.js";
 import { messageOf } from "../../common/errors.js";
+import type { AgentChannel } from "../../rendezvous/agent-channel/client.js";
 import { bundleUrl, warmUpModules } from "../warm-up.js";
 import { Interruption } from "./interruption.js";
 

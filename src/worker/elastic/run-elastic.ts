@@ -1,9 +1,8 @@
-import { agentChannel } from "../../common/agent-channel-client.js";
+import { checkOptionNames, wholeNumber } from "../../common/arguments.js";
+import { agentChannel } from "../../rendezvous/agent-channel/client.js";
+import type { Checkpoints } from "../checkpoints/checkpoints.js";
 import type { ProcessGroup } from "../process-group.js";
 import { hasJoinedAGroup, initProcessGroup } from "../setup/init-process-group.js";
-import type { Checkpoints } from "../training/checkpoints/checkpoints.js";
-import { checkOptionNames } from "../training/option-names.js";
-import { wholeNumber } from "../training/whole-number.js";
 import { type CommitResult, Committer } from "./committer.js";
 import { History } from "./history.js";
 import { Interruption, isRecoverable } from "./interruption.js";

@@ -1,4 +1,4 @@
-import type { HostTensor, Json, StateDict } from "../training/stateful.js";
+import type { HostTensor, Json, StateDict } from "../state/stateful.js";
 
 type Tensors = StateDict["tensors"];
 

@@ -1,7 +1,7 @@
 import { within } from "../../common/deadline.js";
-import { CALL_SITE_KEY } from "../../common/watchdog.js";
-import type { MainThread } from "../../common/worker-signs.js";
 import { packageFile } from "../../package-file.js";
+import { CALL_SITE_KEY } from "../../rendezvous/agent-channel/watchdog.js";
+import type { MainThread } from "../../rendezvous/monitoring/telemetry.js";
 
 const ANSWER_WITHIN_MS = 1000;
 const FRAMES_SHOWN = 12;

@@ -1,5 +1,5 @@
-import { agentChannel } from "../../common/agent-channel-client.js";
-import { encodeMetric, METRIC_LIMITS, SAMPLE_INTERVAL_MS } from "../../common/worker-signs.js";
+import { agentChannel } from "../../rendezvous/agent-channel/client.js";
+import { encodeMetric, METRIC_LIMITS, SAMPLE_INTERVAL_MS } from "../../rendezvous/monitoring/telemetry.js";
 
 const FLUSH_INTERVAL_MS = SAMPLE_INTERVAL_MS / 2;
 

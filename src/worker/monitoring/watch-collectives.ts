@@ -1,6 +1,6 @@
-import { agentChannel } from "../../common/agent-channel-client.js";
-import { CALL_SITE_KEY, watchdog } from "../../common/watchdog.js";
-import { SAMPLE_INTERVAL_MS } from "../../common/worker-signs.js";
+import { agentChannel } from "../../rendezvous/agent-channel/client.js";
+import { CALL_SITE_KEY, watchdog } from "../../rendezvous/agent-channel/watchdog.js";
+import { SAMPLE_INTERVAL_MS } from "../../rendezvous/monitoring/telemetry.js";
 import { flightRecorderMemory, observeCalls, readTotals } from "../collectives/flight-recorder.js";
 
 /** A stack costs tens of microseconds, so after a burst one is taken only this often. */

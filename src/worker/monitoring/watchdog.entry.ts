@@ -1,7 +1,7 @@
 import { existsSync, readFileSync, renameSync, writeFileSync } from "node:fs";
 import { parentPort, workerData } from "node:worker_threads";
-import { questionFileOf, WATCHDOG_INTERVAL_MS, type WatchdogReport } from "../../common/watchdog.js";
-import type { Call } from "../../common/worker-signs.js";
+import { questionFileOf, WATCHDOG_INTERVAL_MS, type WatchdogReport } from "../../rendezvous/agent-channel/watchdog.js";
+import type { Call } from "../../rendezvous/monitoring/telemetry.js";
 import { describeCall } from "../collectives/call.js";
 import { type RecordedCall, readFlightRecord } from "../collectives/flight-recorder.js";
 import { inspectMainThread } from "./inspect-main-thread.js";

@@ -2,7 +2,7 @@ import { createSocket } from "node:dgram";
 import { lookup } from "node:dns/promises";
 import { once } from "node:events";
 import type { Endpoint } from "../../common/endpoint.js";
-import { isLoopback } from "../../common/loopback.js";
+import { isLoopback } from "../../common/endpoint.js";
 import type { WorkerSettings } from "./environment.js";
 
 export interface OwnAddress {

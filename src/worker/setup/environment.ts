@@ -1,7 +1,8 @@
 // Reads a worker's place in its job from the variables of whatever started it.
+
+import { openMpiDefaults, openMpiHost } from "../../cluster/mpi.js";
+import { readSlurmStep, type SlurmStep } from "../../cluster/slurm.js";
 import { type Endpoint, parseEndpoint } from "../../common/endpoint.js";
-import { openMpiDefaults, openMpiHost } from "../../common/open-mpi.js";
-import { readSlurmStep, type SlurmStep } from "../../common/slurm.js";
 
 export type Environment = Readonly<Record<string, string | undefined>>;
 

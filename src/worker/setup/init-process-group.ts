@@ -1,9 +1,10 @@
 import { hostname } from "node:os";
+import { firstNodeAddress } from "../../cluster/slurm-address.js";
 import { MAX_TIMER_MS, type WaitOptions, within } from "../../common/deadline.js";
 import { formatEndpoint } from "../../common/endpoint.js";
 import { messageOf } from "../../common/errors.js";
-import { firstNodeAddress } from "../../common/slurm-address.js";
 import type { Store } from "../../store/index.js";
+import { loadAddon } from "../addon.js";
 import { checkWaitOptions } from "../collectives/arguments.js";
 import { recordEnd, recordSetUp } from "../collectives/flight-recorder.js";
 import { Group } from "../collectives/group.js";
@@ -11,13 +12,13 @@ import { Session } from "../collectives/session.js";
 import { describePeers } from "../errors.js";
 import { watchCollectives } from "../monitoring/watch-collectives.js";
 import type { ProcessGroup } from "../process-group.js";
-import { loadAddon } from "../transport/addon.js";
-import { type Card, Connector } from "../transport/connector.js";
+import type { Addon } from "../transport/addon.js";
+import { Connector, type PeerInfo } from "../transport/connector.js";
 import { findOwnAddress } from "./addresses.js";
-import { exchangeCards } from "./cards.js";
 import { readEnvironment, type WorkerSettings } from "./environment.js";
 import { leaveHostedStore, openJobStore } from "./job-store.js";
 import { SharedMemoryPolicy, TCP_BY_CHOICE } from "./memory-policy.js";
+import { exchangePeers } from "./peers.js";
 
 export interface InitOptions {
   /** The limit for each stage of the set-up (default: 5 minutes), and the default for each call (30 minutes). */
@@ -64,7 +65,8 @@ async function meet(
   callTimeoutMs: number,
 ): Promise<{ session: Session; memory: SharedMemoryPolicy }> {
   const { rank, worldSize, transport } = settings;
-  const { addon, problem } = worldSize > 1 ? loadAddon(settings.addonPath) : { addon: undefined, problem: undefined };
+  const { addon, problem } =
+    worldSize > 1 ? loadAddon<Addon>(settings.addonPath) : { addon: undefined, problem: undefined };
   const node = settings.node || hostname();
   const memory = new SharedMemoryPolicy(transport, addon, node, stores.job);
   const connector = new Connector(rank, settings.token, memory);
@@ -72,8 +74,8 @@ async function meet(
     const [address, port] = worldSize > 1 ? await listen(connector, settings, wait) : ["", 0];
     const tcpOnly = transport === "tcp" ? TCP_BY_CHOICE : problem;
     const identity = { rank, host: hostname(), pid: process.pid, worldSize, node };
-    const own: Card = { ...identity, address, port, secret: connector.secret, tcpOnly };
-    const cards = await exchangeCards(stores.cards, own, wait);
+    const own: PeerInfo = { ...identity, address, port, secret: connector.secret, tcpOnly };
+    const cards = await exchangePeers(stores.cards, own, wait);
     return { session: new Session({ rank, cards, connector, addon, timeoutMs: callTimeoutMs }), memory };
   } catch (error) {
     connector.close();

@@ -1,8 +1,7 @@
 import { randomBytes } from "node:crypto";
 import type { WaitOptions } from "../../common/deadline.js";
-import { type Endpoint, formatEndpoint } from "../../common/endpoint.js";
+import { type Endpoint, formatEndpoint, isLoopback } from "../../common/endpoint.js";
 import { codeOf, messageOf } from "../../common/errors.js";
-import { isLoopback } from "../../common/loopback.js";
 import { connectStore, type Store, StoreServer } from "../../store/index.js";
 import type { WorkerSettings } from "./environment.js";
 

@@ -1,6 +1,6 @@
 import type { Store } from "../../store/index.js";
 import type { Addon } from "../transport/addon.js";
-import type { Card, MemoryPolicy } from "../transport/connector.js";
+import type { MemoryPolicy, PeerInfo } from "../transport/connector.js";
 import type { Transport } from "./environment.js";
 
 export const TCP_BY_CHOICE = "TSRUN_TRANSPORT is tcp";
@@ -23,14 +23,15 @@ export class SharedMemoryPolicy implements MemoryPolicy {
   }
 
   /** Given the cards of this node's ranks. */
-  review(neighbours: readonly Card[]): void {
+  review(neighbours: readonly PeerInfo[]): void {
     if (neighbours.length < 2 || this.#transport === "tcp") return;
-    const isWorthSaying = ({ tcpOnly }: Card) => tcpOnly && (tcpOnly !== TCP_BY_CHOICE || this.#transport === "shm");
+    const isWorthSaying = ({ tcpOnly }: PeerInfo) =>
+      tcpOnly && (tcpOnly !== TCP_BY_CHOICE || this.#transport === "shm");
     const lacking = neighbours.find(isWorthSaying);
     if (lacking) this.onFallback(`on ${lacking.host}, ${lacking.tcpOnly}`);
   }
 
-  createSegment(peer: Card, ringBytes: number): number | undefined {
+  createSegment(peer: PeerInfo, ringBytes: number): number | undefined {
     if (this.#transport === "tcp" || peer.tcpOnly || peer.node !== this.#node) return undefined;
     return this.#addon?.createSegment(ringBytes);
   }

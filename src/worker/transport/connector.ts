@@ -11,7 +11,7 @@ import { type Hello, type Key, seal, unseal, type Welcome } from "./handshake.js
 import { offerSegment, openSegment, type Segment } from "./segment.js";
 
 /** What a rank tells the others through the store. */
-export interface Card extends Peer {
+export interface PeerInfo extends Peer {
   worldSize: number;
   /** The same for ranks that may share memory. */
   node: string;
@@ -30,7 +30,7 @@ export interface Link {
 
 export interface MemoryPolicy {
   /** Gives the descriptor of a new segment, or undefined if this peer is reached by TCP. */
-  createSegment(peer: Card, ringBytes: number): number | undefined;
+  createSegment(peer: PeerInfo, ringBytes: number): number | undefined;
   /** Shared memory was wanted and cannot be had. Throws if TCP will not do. */
   onFallback(problem: string): void;
 }
@@ -77,7 +77,7 @@ export class Connector {
   }
 
   /** With `ringBytes`, offers shared memory. The caller limits the wait, by closing the connector. */
-  async dial(peer: Card, name: string, ringBytes?: number): Promise<Link> {
+  async dial(peer: PeerInfo, name: string, ringBytes?: number): Promise<Link> {
     const segment = ringBytes === undefined ? undefined : this.#createSegment(peer, ringBytes);
     const hello = { from: this.#rank, name, segment: segment && offerSegment(segment) };
     const [connection, { problem }] = await this.#greet(peer, hello).catch((error) => {
@@ -114,7 +114,7 @@ export class Connector {
     this.#unclaimed.clear();
   }
 
-  #createSegment(peer: Card, ringBytes: number): Segment | undefined {
+  #createSegment(peer: PeerInfo, ringBytes: number): Segment | undefined {
     try {
       const fd = this.#memory.createSegment(peer, ringBytes);
       return fd === undefined ? undefined : { fd, ringBytes, side: 0 };
@@ -125,7 +125,7 @@ export class Connector {
     }
   }
 
-  async #greet(peer: Card, hello: Hello): Promise<[Connection, Welcome]> {
+  async #greet(peer: PeerInfo, hello: Hello): Promise<[Connection, Welcome]> {
     const endpoint = { host: peer.address, port: peer.port };
     const key: Key = { token: this.#token, secret: peer.secret };
     const frame = seal(key, hello);

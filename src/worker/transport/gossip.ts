@@ -1,6 +1,6 @@
 import { StringDecoder } from "node:string_decoder";
 import type { Connection } from "./connection.js";
-import type { Card, Connector } from "./connector.js";
+import type { Connector, PeerInfo } from "./connector.js";
 
 export interface GossipHandlers<Notice> {
   onNotice(notice: Notice): void;
@@ -24,13 +24,13 @@ export function neighboursOf(rank: number, size: number): number[] {
 export class Gossip<Notice> {
   readonly #connector: Connector;
   readonly #rank: number;
-  readonly #cards: readonly Card[];
+  readonly #cards: readonly PeerInfo[];
   readonly #handlers: GossipHandlers<Notice>;
   readonly #connections = new Map<number, Connection>();
   readonly #seen = new Set<string>();
   #isClosed = false;
 
-  constructor(connector: Connector, rank: number, cards: readonly Card[], handlers: GossipHandlers<Notice>) {
+  constructor(connector: Connector, rank: number, cards: readonly PeerInfo[], handlers: GossipHandlers<Notice>) {
     this.#connector = connector;
     this.#rank = rank;
     this.#cards = cards;

@@ -15,10 +15,18 @@ const stopped = { process: { state: "stopped", waitChannel: "" } };
 const lively = { quietMs: 10 };
 
 const job = (ranks) =>
-  ranks.map((signs, rank) => ({ rank, localRank: 0, host: `host${rank}`, pid: 1, quietMs: 5000, calls: [], ...signs }));
+  ranks.map((telemetry, rank) => ({
+    rank,
+    localRank: 0,
+    host: `host${rank}`,
+    pid: 1,
+    quietMs: 5000,
+    calls: [],
+    ...telemetry,
+  }));
 
-function judge(signs) {
-  const ranks = job(signs);
+function judge(telemetry) {
+  const ranks = job(telemetry);
   const verdict = looksHung(ranks, TIMEOUT) && findCulprits(ranks, TIMEOUT);
   return verdict ? `${verdict.basis} ${verdict.culprits.map(({ rank }) => rank)}` : "no hang";
 }
@@ -50,13 +58,13 @@ test.each([
 });
 
 test("in any tangle of calls, a job that is all quiet has a culprit, and a rank that makes progress is never one", () => {
-  const signs = fc.oneof(
+  const telemetry = fc.oneof(
     fc.constant({}),
     fc.tuple(fc.constantFrom(after, within), fc.nat(3), fc.constantFrom("", "1")).map(([at, ...place]) => at(...place)),
     fc.nat(6).map(receivingFrom),
   );
   const rank = fc.tuple(
-    signs,
+    telemetry,
     fc.constantFrom({}, {}, {}, lively),
     fc.constantFrom({}, running, { hasHeartbeat: true }),
   );

@@ -1,14 +1,14 @@
 import { expect, test } from "vitest";
 import { HangInquiry } from "../../../src/rendezvous/monitoring/hang-inquiry.js";
 
-const rank = (rank, quietMs, signs = {}) => ({
+const rank = (rank, quietMs, telemetry = {}) => ({
   rank,
   localRank: rank,
   host: "h",
   pid: 1,
   quietMs,
   calls: [],
-  ...signs,
+  ...telemetry,
 });
 
 test("when the only rank that prints finishes, the silent one gets the whole timeout", () => {

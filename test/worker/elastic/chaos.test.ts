@@ -5,7 +5,7 @@ import { setTimeout as delay } from "node:timers/promises";
 import { expect, test } from "vitest";
 import { readProc } from "../../../src/launcher/read-proc.js";
 import { packageFile } from "../../../src/package-file.js";
-import { Random } from "../../../src/worker/training/random.js";
+import { Random } from "../../../src/worker/data/random.js";
 import { scratchFolder } from "../../support/scratch.js";
 import { freePort, isAlive, Program, startTsrun } from "../../support/tsrun.js";
 import { until } from "../../support/until.js";

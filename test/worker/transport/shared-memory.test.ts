@@ -1,6 +1,6 @@
 import { closeSync, fstatSync, readFileSync } from "node:fs";
 import { expect, test } from "vitest";
-import { loadAddon } from "../../../src/worker/transport/addon.js";
+import { loadAddon } from "../../../src/worker/addon.js";
 import { describeWith } from "../../support/peers.js";
 import { Program, tsrunPath, writeScript } from "../../support/tsrun.js";
 import { exitCodes, startRanks, workerScript } from "../collectives/rank-processes.js";

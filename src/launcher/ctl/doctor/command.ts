@@ -1,8 +1,8 @@
 import { readFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import type { CommandModule } from "yargs";
+import { findGpus } from "../../../cluster/gpus.js";
 import { messageOf } from "../../../common/errors.js";
-import { findGpuCards } from "../../../common/gpu-cards.js";
 import { packageFile } from "../../../package-file.js";
 import { parseTarget, type StatusTarget } from "../status/fetch-status.js";
 import { alignColumns, printable } from "../table.js";
@@ -47,7 +47,7 @@ function runChecks({ endpoint, "local-addr": localAddr }: DoctorArguments): Prom
   const checks: Record<string, () => Finding | Promise<Finding>> = {
     "Node version": () => checkNode(process.versions.node, engines.node),
     engine: checkEngine,
-    GPUs: () => checkGpus(findGpuCards()),
+    GPUs: () => checkGpus(findGpus()),
     addon: () => checkAddon(process.env.TSRUN_TRANSPORT === "shm"),
     "shared memory": checkSharedMemory,
     "temporary folder": () => checkTemporaryFolder(tmpdir()),

@@ -1,6 +1,6 @@
 // These run in a process of their own, as a worker would: a native library that crashes is then only a finding.
 import { execFile } from "node:child_process";
-import type { GpuCard } from "../../../common/gpu-cards.js";
+import type { Gpu } from "../../../cluster/gpus.js";
 import { packageFile } from "../../../package-file.js";
 import { type Finding, fail, ok, warn } from "./finding.js";
 
@@ -32,7 +32,7 @@ export async function checkEngine(): Promise<Finding> {
   return result === "native" ? ok("native ONNX Runtime") : warn("only the slower WebAssembly engine loads", install);
 }
 
-export async function checkGpus(cards: readonly GpuCard[]): Promise<Finding> {
+export async function checkGpus(cards: readonly Gpu[]): Promise<Finding> {
   if (cards.length === 0) return ok("none that this process may use, so training runs on the CPU");
   const found = `${cards.length} × ${cards[0]!.vendor}`;
   const { result = "cpu", complaint } = await tryInWorker("device");

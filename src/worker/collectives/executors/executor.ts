@@ -3,7 +3,7 @@ import type { Link } from "../../transport/connector.js";
 import { HEADER_BYTES } from "../call.js";
 import type { Plan } from "../plans/plan.js";
 
-// Places in a lane's status, and kinds of fault, as in native/lane.h.
+// Places in a lane's status, and kinds of fault, as in native/collectives/lane.h.
 export const COMPLETED = 0;
 export const WAITED_MICROSECONDS = 1;
 export const FAULT = 2;

@@ -1,6 +1,7 @@
-// Element-wise reductions, giving the same bits as native/reduce.c.
+// Element-wise reductions, giving the same bits as native/collectives/reduce.c.
+
+import { fromBfloat16, fromFloat16, toBfloat16, toFloat16 } from "../../half-precision.js";
 import type { ReduceOp } from "../../process-group.js";
-import { fromBfloat16, fromFloat16, toBfloat16, toFloat16 } from "../half.js";
 import type { Plan } from "../plans/plan.js";
 
 type Combine<T> = (a: T, b: T, divisor: number) => T;

@@ -1,4 +1,4 @@
-// Runs plans without the addon, on the event loop. It speaks the same bytes as native/lane.c, so the two can be mixed.
+// Runs plans without the addon, on the event loop. It speaks the same bytes as native/collectives/lane.c, so the two can be mixed.
 import type { Values } from "../../process-group.js";
 import { type Connection, MAX_COPIED_BYTES } from "../../transport/connection.js";
 import type { Link } from "../../transport/connector.js";

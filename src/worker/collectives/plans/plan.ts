@@ -1,7 +1,7 @@
 import type { DataType, ReduceOp } from "../../process-group.js";
 import { type Call, DATA_TYPES, encodeHeader, REDUCE_OPS } from "../call.js";
 
-// These numbers, and the layout that `encodePlan` writes, are also in native/lane.h.
+// These numbers, and the layout that `encodePlan` writes, are also in native/collectives/lane.h.
 export const INPUT: Place = { buffer: 0, offset: 0 };
 export const OUTPUT: Place = { buffer: 1, offset: 0 };
 export const SCRATCH: Place = { buffer: 2, offset: 0 };

@@ -1,6 +1,6 @@
 // Pipelined rings. A message goes round in segments that fit in cache, and each step moves two chunks,
 // so that one is on the wire while the other is reduced.
-import { ELEMENT_BYTES } from "../call.js";
+import { bytesPerElement } from "../../element-types.js";
 import { CHUNK_BYTES, chainBroadcast, chainReduce, type Span } from "./chain.js";
 import { type Layout, rotate } from "./layout.js";
 import { DIVIDE, INPUT, OUTPUT, type Place, type PlanBuilder, pieces, REDUCE, SCRATCH, shift } from "./plan.js";
@@ -11,7 +11,7 @@ const STEP_BYTES = 2 * CHUNK_BYTES;
 function allReduceSegment(steps: PlanBuilder, ring: readonly number[], rank: number, [start, total]: Span): void {
   const size = ring.length;
   const place = ring.indexOf(rank);
-  const element = ELEMENT_BYTES[steps.plan.reduction.type];
+  const element = bytesPerElement(steps.plan.reduction.type);
   const edge = (part: number): number => start + Math.floor(((total / element) * part) / size) * element;
   const chunkOf = (stepsBack: number, offset: number): [Place, number] => {
     const part = (place - stepsBack + 2 * size) % size;

@@ -1,0 +1,101 @@
+import type { HostTensor } from "../../worker/state/stateful.js";
+import { type DeviceChoice, selectDevice } from "./device.js";
+import { allocate, describeType, type ValueType } from "./graph/graph.js";
+import type { View } from "./graph/view.js";
+import { currentSeed } from "./random.js";
+import { type Batch, standInTypes, toBatch, typesOf } from "./run/batch.js";
+import { ProgramCache } from "./run/cache.js";
+import { Program } from "./run/program.js";
+import type { Device } from "./run/session.js";
+import { type Target, targetFor } from "./run/target.js";
+import { Tensor, tensorOf } from "./tensor/tensor.js";
+import { type RunContext, Trace } from "./tensor/trace.js";
+
+export type TensorFunction<Result> = (...inputs: Tensor[]) => Result;
+/** Gives host tensors where the function that it was compiled from gives tensors. */
+export type Compiled<Result> = (
+  ...inputs: HostTensor[]
+) => Promise<Result extends readonly Tensor[] ? { -readonly [K in keyof Result]: HostTensor } : HostTensor>;
+
+interface Entry {
+  program: Program;
+  /** Copies out the last run's results. */
+  results(): HostTensor | HostTensor[];
+}
+
+/** @internal */
+export function batchTensors(trace: Trace, types: readonly ValueType[]): Tensor[] {
+  return types.map((type, position) => tensorOf(trace.input(type, position)));
+}
+
+function traceCall(
+  fn: TensorFunction<unknown>,
+  types: readonly ValueType[],
+  target: Target,
+): { trace: Trace; views: View[]; isList: boolean } {
+  const trace = new Trace(target);
+  return trace.record(() => {
+    const result = fn(...batchTensors(trace, types));
+    const tensors = [result].flat();
+    if (!tensors.every((tensor) => tensor instanceof Tensor)) {
+      throw new TypeError("a compiled function must return a Tensor or an array of them, and cannot be async");
+    }
+    trace.assignments.clear();
+    return { trace, views: tensors.map(({ view }) => view), isList: Array.isArray(result) };
+  });
+}
+
+/** Zeros, in the shape that an output has for no rows: that is told by how it grows when the stand-in is doubled. */
+function emptyResult(single: ValueType, doubled: ValueType): HostTensor {
+  const shape = single.shape.map((size, axis) => Math.max(2 * size - doubled.shape[axis]!, 0));
+  return { shape, data: allocate({ shape, dtype: single.dtype }) };
+}
+
+async function build(fn: TensorFunction<unknown>, inputs: HostTensor[], batch: Batch, device: Device): Promise<Entry> {
+  const target = await targetFor(device);
+  const { trace, views, isList } = traceCall(fn, batch.types, target);
+  const doubled = batch.idle ? traceCall(fn, standInTypes(typesOf(inputs), 2), target).views : undefined;
+  const outputs = views.map((view) => ({ view, target: allocate(view) }));
+  const program = await Program.compile(trace, [outputs.filter((output) => output.target.length > 0)]);
+  const results = (): HostTensor[] =>
+    outputs.map(({ view, target }, at) =>
+      doubled ? emptyResult(view, doubled[at]!) : { data: target.slice(), shape: [...view.shape] },
+    );
+  return { program, results: () => (isList ? results() : results()[0]!) };
+}
+
+/** @internal `surroundings` is asked anew for each call. */
+export function compileWith<Result extends Tensor | readonly Tensor[]>(
+  fn: TensorFunction<Result>,
+  choice: DeviceChoice | undefined,
+  surroundings: () => Pick<RunContext, "stream" | "group"> | Promise<Pick<RunContext, "stream" | "group">>,
+): Compiled<Result> {
+  const cache = new ProgramCache<Entry>();
+  const call = async (inputs: HostTensor[]): Promise<HostTensor | HostTensor[]> => {
+    const batch = toBatch(inputs);
+    const key = batch.idle ? typesOf(inputs).map(describeType).join() : batch.key;
+    const { program, results } = await cache.get(key, async () => build(fn, inputs, batch, await selectDevice(choice)));
+    program.check(batch.elements);
+    await program.run({ batch: batch.elements, idle: batch.idle, ...(await surroundings()) });
+    return results();
+  };
+  // Calls take turns, because they share the programs' arrays.
+  let last: Promise<unknown> = Promise.resolve();
+  return (...inputs) => {
+    const result = last.then(() => call(inputs));
+    last = result.catch(() => {});
+    return result as ReturnType<Compiled<Result>>;
+  };
+}
+
+/**
+ * Turns a function of tensors into one of host arrays. It is traced once for each list of input shapes, and sees the
+ * current values of the parameters that it uses. It never changes a model.
+ */
+export function compile<const Result extends Tensor | readonly Tensor[]>(
+  fn: TensorFunction<Result>,
+  options: { device?: DeviceChoice } = {},
+): Compiled<Result> {
+  let calls = 0;
+  return compileWith(fn, options.device, () => ({ stream: [currentSeed(), calls++, Number(process.env.RANK ?? 0)] }));
+}

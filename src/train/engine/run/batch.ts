@@ -1,0 +1,58 @@
+import type { HostTensor } from "../../../worker/state/stateful.js";
+import { allocate, describeType, type Elements, sizeOf, toElements, type ValueType } from "../graph/graph.js";
+
+/** A call's arguments, as the engine takes them. */
+export interface Batch {
+  types: ValueType[];
+  elements: Elements[];
+  /** Equal for batches that can share a program. */
+  key: string;
+  /** The caller's batch had no rows. This one has rows of zeros instead, since models cannot be traced on none. */
+  idle: boolean;
+}
+
+/** Batch norm cannot take just one. */
+const STAND_IN_ROWS = 2;
+
+function typeOf(input: HostTensor, position: number): ValueType {
+  const { data, shape } = input ?? {};
+  const where = `argument ${position + 1}`;
+  if (
+    !ArrayBuffer.isView(data) ||
+    !Array.isArray(shape) ||
+    !shape.every((size) => Number.isInteger(size) && size >= 0)
+  ) {
+    throw new TypeError(`${where} must be { data, shape }, with a typed array and a list of lengths`);
+  }
+  if (data.length !== sizeOf(shape)) {
+    throw new RangeError(`${where} has ${data.length} values, but its shape [${shape}] needs ${sizeOf(shape)}`);
+  }
+  return {
+    shape: [...shape],
+    dtype: data instanceof Float32Array || data instanceof Float64Array ? "float32" : "int32",
+  };
+}
+
+export function typesOf(inputs: readonly HostTensor[]): ValueType[] {
+  return inputs.map(typeOf);
+}
+
+/** Gives some length to every axis that has none. */
+export function standInTypes(types: readonly ValueType[], multiple = 1): ValueType[] {
+  return types.map(({ shape, dtype }) => ({ dtype, shape: shape.map((size) => size || multiple * STAND_IN_ROWS) }));
+}
+
+export function idleBatch(types: readonly ValueType[]): Batch {
+  return { types: [...types], elements: types.map(allocate), key: types.map(describeType).join(), idle: true };
+}
+
+export function toBatch(inputs: readonly HostTensor[]): Batch {
+  const types = typesOf(inputs);
+  if (types[0]?.shape[0] === 0) return idleBatch(standInTypes(types));
+  const elements = inputs.map(({ data }, position) => {
+    const converted = toElements(data, types[position]!.dtype);
+    // onnxruntime-node refuses shared memory.
+    return converted.buffer instanceof SharedArrayBuffer ? converted.slice() : converted;
+  });
+  return { types, elements, key: types.map(describeType).join(), idle: false };
+}

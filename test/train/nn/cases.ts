@@ -1,0 +1,173 @@
+// Each layer, loss and operation beside its PyTorch twin.
+import * as ts from "../../../src/train/index.js";
+import { floats, integers } from "../engine/arrays.js";
+
+const layer = (create, torch, shape, more = {}) => ({
+  name: torch,
+  create,
+  model: `nn.${torch}`,
+  inputs: [floats(shape)],
+  ...more,
+});
+const fn = (run, forward, ...inputs) => ({
+  name: forward,
+  run: (_, ...args) => run(...args),
+  forward: `lambda ${forward}`,
+  inputs,
+});
+const coarse = (shape) => ({ shape, data: Float32Array.from(integers(shape, 3).data, (value) => value - 1) });
+const [x, y] = [floats([3, 4, 5], 1), floats([3, 4, 5], 2)];
+const attention = () => new ts.MultiheadAttention(8, 2);
+const ATTENTION = "MultiheadAttention(8, 2, batch_first=True)";
+
+export const cases = [
+  layer(() => new ts.Linear(5, 3), "Linear(5, 3)", [4, 5]),
+  layer(() => new ts.Linear(5, 1, { bias: false }), "Linear(5, 1, bias=False)", [2, 3, 5]),
+  layer(() => new ts.Conv2d(1, 16, 5, { padding: 2 }), "Conv2d(1, 16, 5, padding=2)", [16, 1, 8, 8]),
+  layer(() => new ts.Conv2d(16, 32, 3, { padding: 1 }), "Conv2d(16, 32, 3, padding=1)", [16, 16, 4, 5]),
+  layer(
+    () => new ts.Conv2d(32, 32, [3, 2], { stride: 2, dilation: [1, 2] }),
+    "Conv2d(32, 32, (3, 2), 2, 0, (1, 2))",
+    [16, 32, 6, 7],
+  ),
+  layer(
+    () => new ts.Conv2d(3, 4, 3, { stride: [2, 3], padding: [3, 1] }),
+    "Conv2d(3, 4, 3, (2, 3), (3, 1))",
+    [2, 3, 8, 9],
+  ),
+  layer(() => new ts.Conv2d(4, 6, 3, { stride: 2, groups: 2 }), "Conv2d(4, 6, 3, 2, groups=2)", [3, 4, 8, 7]),
+  layer(() => new ts.Conv1d(3, 4, 3, { stride: 2, padding: 1 }), "Conv1d(3, 4, 3, 2, 1)", [2, 3, 10]),
+  layer(() => new ts.MaxPool2d([2, 3]), "MaxPool2d((2, 3))", [2, 3, 7, 8]),
+  layer(() => new ts.MaxPool2d(2), "MaxPool2d(2)", [], {
+    name: "MaxPool2d(2) with ties",
+    inputs: [coarse([2, 3, 6, 6])],
+  }),
+  layer(() => new ts.MaxPool2d(3, { stride: 2, padding: 1 }), "MaxPool2d(3, 2, 1)", [], {
+    inputs: [coarse([2, 3, 7, 6])],
+  }),
+  layer(() => new ts.Sequential(new ts.ReLU(), new ts.MaxPool2d(2)), "Sequential(nn.ReLU(), nn.MaxPool2d(2))", [], {
+    inputs: [coarse([2, 3, 6, 6])],
+  }),
+  layer(() => new ts.AvgPool2d(2), "AvgPool2d(2)", [2, 3, 5, 6]),
+  layer(() => new ts.AvgPool2d(3, { stride: 2, padding: 1 }), "AvgPool2d(3, 2, 1)", [2, 3, 7, 6]),
+  layer(() => new ts.BatchNorm(3), "BatchNorm2d(3)", [4, 3, 5, 5]),
+  layer(() => new ts.BatchNorm(3, { affine: false, eps: 0.1 }), "BatchNorm1d(3, 0.1, affine=False)", [6, 3]),
+  layer(() => new ts.SyncBatchNorm(3), "BatchNorm1d(3)", [4, 3, 5], { name: "SyncBatchNorm on one rank" }),
+  layer(() => new ts.BatchNorm(3), "BatchNorm2d(3)", [4, 3, 2, 2], { name: "BatchNorm in eval mode", training: false }),
+  layer(() => new ts.BatchNorm(3, { trackRunningStats: false }), "BatchNorm1d(3, track_running_stats=False)", [4, 3], {
+    training: false,
+  }),
+  layer(() => new ts.LayerNorm([4, 5]), "LayerNorm((4, 5))", [3, 4, 5]),
+  layer(() => new ts.Dropout(0.5), "Dropout(0.5)", [3, 4], { training: false }),
+  layer(() => new ts.Embedding(5, 3), "Embedding(5, 3)", [], { inputs: [integers([4, 6], 5)] }),
+  layer(attention, ATTENTION, [3, 5, 8], {
+    name: "causal self-attention",
+    run: (m, q) => m.forward(q, { causal: true }),
+    forward: "lambda q: m(q, q, q, attn_mask=torch.ones(5, 5).triu(1).bool())[0]",
+  }),
+  layer(attention, ATTENTION, [], {
+    name: "cross-attention with a mask",
+    inputs: [floats([2, 3, 8]), floats([2, 4, 8]), floats([3, 4])],
+    run: (m, q, key, mask) => m.forward(q, { key, mask }),
+    forward: "lambda q, k, mask: m(q, k, k, attn_mask=mask)[0]",
+  }),
+  ...[ts.ReLU, ts.LeakyReLU, ts.GELU, ts.SiLU, ts.Sigmoid, ts.Tanh, ts.Flatten].map((Kind) =>
+    layer(() => new Kind(), `${Kind.name}()`, [], {
+      inputs: [{ shape: [2, 2, 2], data: Float32Array.of(-200, -3, -0.5, 0, 1e-3, 0.7, 4, 200) }],
+    }),
+  ),
+
+  fn(ts.crossEntropy, "x, y: F.cross_entropy(x, y)", floats([6, 4]), integers([6], 4)),
+  fn(
+    (a, b) => ts.crossEntropy(a.mul(100), b, { ignoreIndex: 1, labelSmoothing: 0.1 }),
+    "x, y: F.cross_entropy(x * 100, y, ignore_index=1, label_smoothing=0.1)",
+    x,
+    integers([3, 5], 4),
+  ),
+  fn(ts.mseLoss, "x, y: F.mse_loss(x, y)", x, y),
+  fn(
+    (a, b) => ts.l1Loss(a, b, { reduction: "sum" }),
+    "x, y: F.l1_loss(x, y, reduction='sum')",
+    coarse([9]),
+    floats([9]),
+  ),
+  fn(
+    (a, b) => ts.binaryCrossEntropyWithLogits(a.mul(90), b.sigmoid(), { reduction: "none" }),
+    "x, y: F.binary_cross_entropy_with_logits(x * 90, y.sigmoid(), reduction='none')",
+    coarse([9]),
+    floats([9]),
+  ),
+
+  fn((a, b) => a.sub(b).div(b.abs().add(1)).add(a), "x, y: (x - y) / (y.abs() + 1) + x", x, floats([4, 1])),
+  fn(
+    (a) => a.pow(3).add(a.exp().sqrt().log()).add(a.sin().mul(a.cos())),
+    "x: x**3 + x.exp().sqrt().log() + x.sin() * x.cos()",
+    x,
+  ),
+  fn((a, b) => a.clamp(-0.5, 0.5).maximum(b).mul(a.detach()), "x, y: x.clamp(-0.5, 0.5).maximum(y) * x.detach()", x, y),
+  fn((a) => a.softmax(1).add(a.logSoftmax(0)), "x: x.softmax(1) + x.log_softmax(0)", x),
+  fn(
+    (a) =>
+      a
+        .max(1)
+        .add(a.min([0, 1]))
+        .add(a.mean()),
+    "x: x.amax(1) + x.amin((0, 1)) + x.mean()",
+    x,
+  ),
+  fn((a, b) => a.matmul(b.transpose(1, 2)), "x, y: x @ y.transpose(1, 2)", x, y),
+  fn((a, b) => a.matmul(b), "x, y: x @ y", x, floats([5])),
+  fn((a, b) => a.matmul(b), "a, b: a @ b", floats([2, 1, 3, 4]), floats([5, 4, 2])),
+  fn(
+    (a, b) =>
+      ts
+        .cat([a, b.narrow(1, 1, 2)], 1)
+        .permute([2, 0, 1])
+        .flatten(1),
+    "x, y: torch.cat([x, y[:, 1:3]], 1).permute(2, 0, 1).flatten(1)",
+    x,
+    y,
+  ),
+  fn((a, b) => ts.stack([a, ts.where(a.gt(b), b, 2)], 2), "x, y: torch.stack([x, torch.where(x > y, y, 2)], 2)", x, y),
+  fn((a, at) => a.gather(1, at), "x, i: x.gather(1, i)", x, integers([3, 6, 5], 4)),
+  fn((a, at) => a.indexSelect(2, at), "x, i: x.index_select(2, i)", x, integers([7], 5)),
+  fn((a) => a.maskedFill(a.le(0), 3).sum(2).mul(a.argmax(2)), "x: x.masked_fill(x <= 0, 3).sum(2) * x.argmax(2)", x),
+];
+
+/** The module, with every weight and running statistic moved off its neat starting value. */
+export async function prepare({ create = () => new ts.Sequential(), training = true }) {
+  const module = create().train(training);
+  for (const [name, variable] of [...module.namedParameters(), ...module.namedBuffers()]) {
+    const { data } = await variable.read();
+    const shifts = floats([data.length], name.length).data;
+    if (variable.dtype === "float32") variable.write(data.map((value, at) => value + 0.1 * shifts[at]));
+  }
+  return module;
+}
+
+/** The output, and the gradient for each input and parameter of a sum in which every output has its own weight. */
+export async function differentiate({ inputs, run = (m, input) => m.forward(input) }, module, device = "cpu") {
+  let names = [];
+  const results = await ts.compile(
+    (...tensors) => {
+      const named = [...tensors.map((tensor, at) => [`input ${at}`, tensor]), ...module.namedParameters()];
+      const sources = named.filter(([, tensor]) => tensor.dtype === "float32");
+      names = ["output", ...sources.map(([name]) => name)];
+      const output = run(module, ...tensors);
+      const weights = ts.tensor(
+        Array.from({ length: output.size }, (_, at) => Math.sin(at + 1)),
+        output.shape,
+      );
+      return [
+        output,
+        ...ts.grad(
+          output,
+          sources.map(([, tensor]) => tensor),
+          weights,
+        ),
+      ];
+    },
+    { device },
+  )(...inputs);
+  return Object.fromEntries(results.map((result, at) => [names[at], result]));
+}

@@ -1,0 +1,63 @@
+import { expect, test } from "vitest";
+import * as ts from "../../../src/train/index.js";
+import { floats, weightsOf } from "../engine/arrays.js";
+
+class Tied extends ts.Module {
+  embed = new ts.Embedding(4, 2);
+  blocks = [new ts.Sequential(new ts.ReLU(), new ts.BatchNorm(2))];
+  heads = { words: Object.assign(new ts.Linear(2, 4, { bias: false }), { weight: this.embed.weight }) };
+  self = this;
+  forward() {}
+}
+
+test("members are named by their paths, and a shared parameter is trained once", async () => {
+  const model = new Tied();
+  expect(model.namedParameters().map(([name]) => name)).toEqual([
+    "embed.weight",
+    "blocks.0.1.weight",
+    "blocks.0.1.bias",
+  ]);
+  expect(model.namedBuffers().map(([name]) => name)).toContain("blocks.0.1.running_var");
+  expect(Object.keys(await weightsOf(model))).toContain("heads.words.weight");
+  expect(model.eval().blocks[0].layers[1].training).toBe(false);
+});
+
+test("a state that does not fit is refused whole", async () => {
+  const model = new ts.Linear(2, 3);
+  const before = await weightsOf(model);
+  expect(() =>
+    model.loadStateDict({ tensors: { weight: floats([3, 2]), bias: floats([4]), extra: floats([1]) } }),
+  ).toThrow("extra is not in the model; bias was saved as [4], but is [3]");
+  expect(await weightsOf(model)).toEqual(before);
+});
+
+test("first weights follow the seed, and fill PyTorch's range", async () => {
+  const create = async (seed) => {
+    ts.manualSeed(seed);
+    return (await new ts.Linear(100, 50).weight.read()).data;
+  };
+  const weights = await create(1);
+  expect(await create(1)).toEqual(weights);
+  expect(await create(2)).not.toEqual(weights);
+  expect(Math.min(...weights)).toBeCloseTo(-0.1, 3);
+  expect(Math.max(...weights)).toBeCloseTo(0.1, 3);
+});
+
+test("a user's layer can keep a buffer up to date", async () => {
+  class Tally extends ts.Module {
+    gain = new ts.Parameter([], 1);
+    total = new ts.ModuleBuffer([]);
+    forward(x) {
+      this.total.assign(this.total.add(x.sum()));
+      return x.mul(this.gain);
+    }
+  }
+  const model = new Tally();
+  const trainer = new ts.DataParallel(model, {
+    optimizer: new ts.SGD([model.gain], { lr: 0.125 }),
+    loss: (x) => model.forward(x).mean(),
+  });
+  for (const value of [1, 3]) await trainer.step({ data: Float32Array.of(value, value), shape: [2] });
+  const { gain, total } = await weightsOf(model);
+  expect([gain.data[0], total.data[0]]).toEqual([0.5, 8]);
+});

@@ -1,0 +1,27 @@
+import { type ChildProcess, spawn } from "node:child_process";
+import { createInterface } from "node:readline";
+import { afterAll, beforeAll } from "vitest";
+import { packageFile } from "../../../src/package-file.js";
+import { python } from "../../support/peers.js";
+
+function encodeTensors(_key, value) {
+  if (!ArrayBuffer.isView(value?.data)) return value;
+  return { data: [...value.data], shape: value.shape, isInteger: value.data instanceof Int32Array };
+}
+
+/** Starts PyTorch for the current suite. The function that it returns sends pytorch_oracle.py one request. */
+export function usePyTorch() {
+  let child: ChildProcess;
+  let answers: AsyncIterator<string>;
+  beforeAll(() => {
+    child = spawn(python, [packageFile("test/train/nn/pytorch_oracle.py")], { stdio: ["pipe", "pipe", "inherit"] });
+    answers = createInterface(child.stdout)[Symbol.asyncIterator]();
+  });
+  afterAll(() => void child.kill());
+  return async (request) => {
+    child.stdin.write(`${JSON.stringify(request, encodeTensors)}\n`);
+    const { value, done } = await answers.next();
+    if (done) throw new Error("PyTorch exited without answering");
+    return JSON.parse(value);
+  };
+}

@@ -1,6 +1,0 @@
-import { onEach, openGroups } from "../../support/ranks.js";
-
-/** Runs `body` as every rank of a new job, and gives the ranks' results. */
-export async function onRanks(worldSize, body) {
-  return onEach(await openGroups(worldSize), body);
-}
