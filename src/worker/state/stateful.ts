@@ -8,9 +8,24 @@ export interface HostTensor {
   shape: readonly number[];
 }
 
+/** One rank's share of a tensor. `shape` is the whole tensor's, and `data` holds its elements from `start` on. */
+export interface TensorShard extends HostTensor {
+  start: number;
+}
+
+/** The elements of a tensor from `start` up to but not including `end`, in row-major order. */
+export interface ElementRange {
+  start: number;
+  end: number;
+}
+
 export interface StateDict {
   tensors: Record<string, HostTensor>;
   values: Record<string, Json>;
+}
+
+export interface ShardedStateDict extends StateDict {
+  tensors: Record<string, HostTensor | TensorShard>;
 }
 
 /** Anything that checkpoints and elastic commits can save and restore: models, optimizers, samplers, hooks. */
@@ -23,4 +38,15 @@ export interface Stateful<Group = unknown> {
   setGroup?(group: Group): void;
   /** Called on every rank before a checkpoint, to fold state that differs by rank into one that does not. */
   consolidate?(): Promise<void>;
+  /**
+   * For state that is spread over the ranks. Commits and checkpoints call it in place of `stateDict`, and it must not
+   * communicate. Every rank gives the same names and values. A tensor that is spread is a `TensorShard`, which may be
+   * empty. Together the ranks' shards cover the tensor, and where they overlap they are equal.
+   */
+  shardedStateDict?(): ShardedStateDict | Promise<ShardedStateDict>;
+  /**
+   * Which elements of a saved tensor this rank needs in its current group, or undefined for all of them. If there is a
+   * range, `loadStateDict` may get a `TensorShard` that covers it, in place of the whole tensor.
+   */
+  shardRange?(name: string, shape: readonly number[]): ElementRange | undefined;
 }

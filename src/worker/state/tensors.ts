@@ -1,0 +1,115 @@
+// A HostTensor is whole and in memory, a shard, or still in a file. These functions treat all three alike.
+import { ARRAY_TYPES, type Dtype, dtypeOf } from "./dtypes.js";
+import type { ElementRange, HostTensor, TensorShard } from "./stateful.js";
+
+export type Elements = HostTensor["data"];
+
+/** Fills `target` with a tensor's elements from `start` on, converting them to its type. */
+export type ElementReader = (target: Elements, start: number) => void;
+
+/** Elements are converted this many at a time, so that no tensor is held twice. */
+const CONVERSION_ELEMENTS = 1 << 18;
+
+const unread = new WeakMap<HostTensor, { dtype: Dtype; read: ElementReader }>();
+
+export function elementsIn(shape: readonly number[]): number {
+  return shape.reduce((product, length) => product * length, 1);
+}
+
+export function newElements(dtype: Dtype, length: number): Elements {
+  return new ARRAY_TYPES[dtype](length) as Elements;
+}
+
+export function isShard(tensor: HostTensor): tensor is TensorShard {
+  return "start" in tensor && typeof tensor.start === "number";
+}
+
+/** The elements that `tensor` holds. */
+export function rangeOf(tensor: HostTensor): ElementRange {
+  if (isShard(tensor)) return { start: tensor.start, end: tensor.start + tensor.data.length };
+  return { start: 0, end: elementsIn(tensor.shape) };
+}
+
+/** The type of `tensor.data`, found without reading it. */
+export function dtypeOfTensor(tensor: HostTensor): Dtype | undefined {
+  return unread.get(tensor)?.dtype ?? dtypeOf(tensor.data);
+}
+
+/** A tensor whose `data` is read, and then kept, on first use. `read` is only given arrays of `dtype`. */
+export function lazyTensor(dtype: Dtype, shape: readonly number[], read: ElementReader): HostTensor {
+  const size = elementsIn(shape);
+  const settle = (value: Elements): Elements => {
+    unread.delete(tensor);
+    Object.defineProperty(tensor, "data", { value, writable: true });
+    return value;
+  };
+  const tensor: HostTensor = {
+    get data() {
+      const data = newElements(dtype, size);
+      read(data, 0);
+      return settle(data);
+    },
+    set data(data) {
+      settle(data);
+    },
+    shape,
+  };
+  unread.set(tensor, {
+    dtype,
+    read(target, start) {
+      checkCovers({ start: 0, end: size }, start, target.length);
+      if (dtypeOf(target) === dtype) {
+        read(target, start);
+        return;
+      }
+      const scratch = newElements(dtype, Math.min(target.length, CONVERSION_ELEMENTS));
+      for (let at = 0; at < target.length; at += scratch.length) {
+        const chunk = scratch.subarray(0, target.length - at);
+        read(chunk, start + at);
+        convert(chunk, target.subarray(at));
+      }
+    },
+  });
+  return tensor;
+}
+
+/** For a tensor that is still in its file: a reader that holds no elements, and may be kept and called at any time. */
+export function lazyReader(tensor: HostTensor): ElementReader | undefined {
+  return unread.get(tensor)?.read;
+}
+
+/** Fills `target` with the whole tensor's elements from `start` on. Those in a file are read straight into it. */
+export function copyElements(tensor: HostTensor, target: Elements, start = 0): void {
+  if (target.length === 0) return;
+  const read = lazyReader(tensor);
+  if (read) {
+    read(target, start);
+    return;
+  }
+  const from = isShard(tensor) ? tensor.start : 0;
+  checkCovers({ start: from, end: from + tensor.data.length }, start, target.length);
+  convert(tensor.data.subarray(start - from, start - from + target.length), target);
+}
+
+function checkCovers(held: ElementRange, start: number, length: number): void {
+  if (start >= held.start && start + length <= held.end) return;
+  throw new RangeError(
+    `elements ${start} to ${start + length} are needed, but only ${held.start} to ${held.end} are here`,
+  );
+}
+
+function convert(source: Elements, target: Elements): void {
+  const [fromBig, toBig] = [source, target].map((array) => array[Symbol.toStringTag].startsWith("Big"));
+  if (fromBig === toBig) {
+    (target as Float64Array).set(source as Float64Array);
+    return;
+  }
+  const isFloat = target[Symbol.toStringTag].startsWith("Float");
+  for (let i = 0; i < source.length; i++) {
+    const value = toBig ? BigInt(source[i]!) : Number(source[i]);
+    target[i] = value;
+    if (fromBig && !isFloat && target[i] !== value) {
+      throw new RangeError(`the int64 value ${source[i]} does not fit in ${target[Symbol.toStringTag]}`);
+    }
+  }
+}
