@@ -56,7 +56,7 @@ const FIRST_NOTICE_MS = 2000;
 
 const withoutMappedPrefix = (address = ""): string => address.replace(/^::ffff:(?=\d+\.)/, "");
 
-/** An agent's seat in a job. It connects, sends heartbeats and reconnects by itself until it is closed. */
+/** An agent's connection to its job. It connects, sends heartbeats and reconnects by itself until it is closed. */
 export class RendezvousClient extends EventEmitter<ClientEvents> {
   readonly #nodeId = randomUUID();
   readonly #closing = new AbortController();

@@ -7,7 +7,7 @@ import { listOf } from "../common/wording.js";
 import { Listener, type ListenOptions } from "../store/connection/listener.js";
 import { reject } from "../store/connection/rejection.js";
 import { StoreService } from "../store/server/service.js";
-import { type Join, serveAgent } from "./agent-session.js";
+import { type Join, serveAgent } from "./agent-connection.js";
 import { JobHost, type JobRecord, send } from "./job-host.js";
 import { type Job, type Milestone, nameOf, newJob } from "./machine/state.js";
 import { type JobSettings, type Outcome, RENDEZVOUS_LIMITS, RENDEZVOUS_PATH } from "./protocol.js";

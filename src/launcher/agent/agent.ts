@@ -9,9 +9,9 @@ import type { Config } from "../options/config.js";
 import { Guardian } from "../processes/guardian.js";
 import { PipeSupply } from "../processes/pipes.js";
 import type { NodeContext, Worker } from "../processes/worker.js";
+import { AgentLoop, type MasterPortSource } from "./agent-loop.js";
 import type { AgentEvents } from "./events.js";
 import { findServer } from "./find-server.js";
-import { type MasterPortSource, Membership } from "./membership.js";
 import { narrate } from "./narrate.js";
 import { faultInBinding, MasterPorts } from "./ports.js";
 
@@ -22,7 +22,7 @@ export class Agent extends EventEmitter<AgentEvents> {
   readonly #stopping = new AbortController();
   readonly #hurry = new AbortController();
   #departure: Outcome | undefined;
-  #membership: Membership | undefined;
+  #loop: AgentLoop | undefined;
 
   constructor(readonly config: Config) {
     super();
@@ -34,7 +34,7 @@ export class Agent extends EventEmitter<AgentEvents> {
 
   /** The workers that are alive now. */
   get workers(): Worker[] {
-    return [...(this.#membership?.workers.live.values() ?? [])];
+    return [...(this.#loop?.workers.live.values() ?? [])];
   }
 
   /** Rejects only if this node could not do its part, as when it cannot write its logs. */
@@ -58,27 +58,27 @@ export class Agent extends EventEmitter<AgentEvents> {
       status: "cancelled",
       exitCode: 128 + constants.signals[signal],
       reason: `the agent on ${hostname()} (pid ${process.pid}) ${why}`,
-      restarts: this.#membership?.assignment?.restarts ?? 0,
+      restarts: this.#loop?.assignment?.restarts ?? 0,
       failures: [],
     };
     this.#stopping.abort();
-    this.#membership?.depart(signal, this.#departure);
+    this.#loop?.depart(signal, this.#departure);
   }
 
   /** After `stop`: waits for nobody any longer. */
   kill(): void {
     this.#hurry.abort();
-    this.#membership?.workers.kill();
+    this.#loop?.workers.kill();
   }
 
   /** Passes a signal to the workers, and carries on. */
   notify(signal: NodeJS.Signals): void {
-    this.#membership?.workers.notify(signal);
+    this.#loop?.workers.notify(signal);
   }
 
   /** Fails the running generation for a reason that no exit code shows. */
   reportFailure(failure: Failure): void {
-    if (this.workers.length > 0) this.#membership?.workers.addFailure(failure);
+    if (this.workers.length > 0) this.#loop?.workers.addFailure(failure);
   }
 
   async #takePart(cleanUps: (() => unknown)[]): Promise<Outcome> {
@@ -95,8 +95,8 @@ export class Agent extends EventEmitter<AgentEvents> {
     cleanUps.push(() => access.close(this.#hurry.signal));
     this.emit("server", access);
     this.#stopping.signal.throwIfAborted();
-    this.#membership = new Membership(node, access, masterPorts, this);
-    return this.#membership.finished();
+    this.#loop = new AgentLoop(node, access, masterPorts, this);
+    return this.#loop.finished();
   }
 
   async #masterPorts(cleanUps: (() => unknown)[]): Promise<MasterPortSource> {

@@ -6,7 +6,7 @@ import type { LaunchEvent } from "../launch-event.js";
 import type { StreamName } from "../logs/console-sink.js";
 import type { Environment } from "../options/launch-options.js";
 import type { Worker } from "../processes/worker.js";
-import type { ServerAccess } from "./find-server.js";
+import type { ServerAccess } from "./server-access.js";
 
 /** What features of the agent can attach to. Listeners must not throw. */
 export interface AgentEvents {

@@ -2,23 +2,13 @@ import { randomBytes } from "node:crypto";
 import { resolve } from "node:path";
 import { type Endpoint, formatEndpoint, isLoopback, LOOPBACK } from "../../common/endpoint.js";
 import { codeOf, messageOf } from "../../common/errors.js";
-import type { RendezvousClientOptions } from "../../rendezvous/client.js";
 import { RendezvousServer } from "../../rendezvous/server.js";
 import type { AgentLog } from "../logs/agent-log.js";
 import type { Config } from "../options/config.js";
 import { UsageError } from "../options/usage-error.js";
 import { findLocalAddress } from "./local-address.js";
-import { faultInBinding } from "./ports.js";
-
-/** How this agent reaches the job's server. */
-export interface ServerAccess extends Pick<RendezvousClientOptions, "server" | "token" | "tlsCaFile" | "portIsTaken"> {
-  /** Set if this agent hosts the server for the whole job, which an elected host does not. */
-  hosted?: RendezvousServer;
-  /** Whether the job ends for everybody when this agent goes. */
-  endsWithAgent?: boolean;
-  /** Called after this agent's client has closed. A host stays until the other nodes have gone, or `hurry` aborts. */
-  close(hurry: AbortSignal): Promise<void>;
-}
+import { everyInterface, faultInBinding } from "./ports.js";
+import type { ServerAccess } from "./server-access.js";
 
 /** Hosts the server if this machine can bind the endpoint, and otherwise leaves that to whoever can. */
 export async function findServer(config: Config, log: AgentLog, signal: AbortSignal): Promise<ServerAccess> {
@@ -39,7 +29,7 @@ export async function findServer(config: Config, log: AgentLog, signal: AbortSig
       `TSRUN_TLS_CA is set, but this agent would host the server, and agents do not serve TLS; ${fix}`,
     );
   }
-  if (config.usesEtcd) return (await import("../schedulers/etcd-access.js")).accessThroughEtcd(config, log, signal);
+  if (config.usesEtcd) return (await import("./etcd-access.js")).accessThroughEtcd(config, log, signal);
   if (isHost === false) return guest;
 
   const local = await findLocalAddress(endpoint.host, { timeoutMs: settings.joinTimeoutMs, signal, log });
@@ -67,10 +57,6 @@ export async function findServer(config: Config, log: AgentLog, signal: AbortSig
     const cause = isTaken ? "the port is already in use" : messageOf(error);
     throw new Error(`cannot host the server on ${formatEndpoint(endpoint)}: ${cause}; choose another port`);
   }
-}
-
-export async function everyInterface(): Promise<string> {
-  return (await faultInBinding("::", 0)) === undefined ? "::" : "0.0.0.0";
 }
 
 async function host(

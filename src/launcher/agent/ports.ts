@@ -21,6 +21,11 @@ export async function faultInBinding(host: string | undefined, port: number): Pr
   }
 }
 
+/** The address to bind in order to listen on IPv4, and on IPv6 too where this machine has it. */
+export async function everyInterface(): Promise<string> {
+  return (await faultInBinding("::", 0)) === undefined ? "::" : "0.0.0.0";
+}
+
 /**
  * Finds values for MASTER_PORT. The port must stay unbound for the seconds that rank 0 needs to get to it, so agents
  * on one machine claim a number from each other by holding the UDP port of the same number.

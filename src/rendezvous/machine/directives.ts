@@ -1,6 +1,6 @@
 import { countOf } from "../../common/wording.js";
 import type { Directive } from "../protocol.js";
-import { isDue, type Job, type Node, type Step, updateNode } from "./state.js";
+import { type Job, type Node, type Step, setAlarm, updateNode } from "./state.js";
 
 /** Every arrival changes the reason for waiting. Telling all nodes each time would cost O(nodes²) messages. */
 const NOTICE_INTERVAL_MS = 1000;
@@ -47,7 +47,10 @@ export function directNodes(step: Step): void {
     if (isRepeat(directive, node.told)) continue;
     if (directive.kind === "wait") {
       const isUpdate = node.told?.kind === "wait";
-      if (isUpdate && !isDue(step, noticeAt)) continue;
+      if (isUpdate && step.now < noticeAt) {
+        setAlarm(step, noticeAt);
+        continue;
+      }
       if (noticeAt <= step.now) job.lastNoticeAt = step.now;
     }
     updateNode(job, node, { told: directive });

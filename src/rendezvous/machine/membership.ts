@@ -2,7 +2,7 @@ import { formatSeconds } from "../../common/deadline.js";
 import type { Failure, Report } from "../protocol.js";
 import { holderOfNodeRank, noticesFor, reasonToRefuse } from "./admission.js";
 import { beginStop, noteFailures } from "./phases.js";
-import { type Event, isDue, type Node, nameOf, record, type Step, updateNode } from "./state.js";
+import { type Event, type Node, nameOf, record, type Step, setAlarm, updateNode } from "./state.js";
 
 /** Long enough to ride out a brief break, and short enough to shrink within 5 s of an agent's death. */
 export const RECONNECT_GRACE_MS = 3000;
@@ -87,7 +87,9 @@ export function fallSilent(step: Step, node: Node): void {
 
 export function dropOverdueNodes(step: Step): void {
   for (const node of step.job.nodes.values()) {
-    if (node.disconnectedAt === undefined || !isDue(step, node.disconnectedAt + RECONNECT_GRACE_MS)) continue;
-    lose(step, node, "died or lost its connection", node.disconnectedAt);
+    if (node.disconnectedAt === undefined) continue;
+    const deadline = node.disconnectedAt + RECONNECT_GRACE_MS;
+    if (step.now < deadline) setAlarm(step, deadline);
+    else lose(step, node, "died or lost its connection", node.disconnectedAt);
   }
 }

@@ -6,7 +6,7 @@ import { describeFailure, exitCodeOf, rootCauseFirst } from "../failures.js";
 import type { Failure, Outcome, StopCause } from "../protocol.js";
 import { findQuorum } from "./quorum.js";
 import { assignRanks } from "./ranks.js";
-import { type Hang, isDue, type Job, type Node, nameOf, record, type Step, updateNode } from "./state.js";
+import { type Hang, type Job, type Node, nameOf, record, type Step, setAlarm, updateNode } from "./state.js";
 
 const HANG_KEY = "hang";
 
@@ -76,8 +76,9 @@ function gather(step: Step, shortSince: number | undefined): void {
   const since = quorum.state === "lastCall" ? undefined : (shortSince ?? now);
   job.phase = { name: "gathering", shortSince: since };
   job.waitingFor = quorum.reason;
-  if (quorum.state === "lastCall") isDue(step, quorum.until);
-  else if (isDue(step, since! + job.settings.joinTimeoutMs) && quorum.state === "short") {
+  const deadline = quorum.state === "lastCall" ? quorum.until : since! + job.settings.joinTimeoutMs;
+  setAlarm(step, deadline);
+  if (quorum.state === "short" && now >= deadline) {
     const reason = `gave up after ${formatSeconds(job.settings.joinTimeoutMs)} (join_timeout) of ${quorum.reason}`;
     end(step, { status: "failed", exitCode: 1, reason, failures: failuresOf(job) });
   }
@@ -90,7 +91,7 @@ function growIfDue(step: Step): void {
   const quorum = findQuorum(job, step.now);
   if (quorum.state === "lastCall") {
     job.waitingFor = quorum.reason;
-    isDue(step, quorum.until);
+    setAlarm(step, quorum.until);
   } else if (quorum.state === "formed" && quorum.newcomers > 0) {
     beginStop(step, "resize", `${countOf(quorum.newcomers, "node")} joined`);
   }

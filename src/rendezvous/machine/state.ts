@@ -126,10 +126,9 @@ export function record(step: Step, milestone: Milestone): void {
   step.effects.push({ type: "record", milestone });
 }
 
-/** Whether `time` has come. If not, the machine asks to be woken then. */
-export function isDue(step: Step, time: number): boolean {
+/** Asks for `advance` to be called again at `time`, unless that has passed. */
+export function setAlarm(step: Step, time: number): void {
   if (time > step.now) step.wakeAt = Math.min(step.wakeAt, time);
-  return time <= step.now;
 }
 
 export function nameOf({ host, pid }: NodeInfo): string {

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { readEtcdSettings } from "../../../src/launcher/schedulers/etcd-settings.js";
+import { readEtcdSettings } from "../../../src/launcher/agent/etcd-settings.js";
 
 test("endpoints take etcd's port by default, and may be written as etcd's own URLs", () => {
   expect(readEtcdSettings("a, https://b:4001/,[::1]", {}, ".")).toMatchObject({

@@ -4,7 +4,7 @@ import type { Assignment, Directive, Outcome, Report } from "../../rendezvous/pr
 import type { NodeContext } from "../processes/worker.js";
 import { type Stop, WorkerSet } from "../processes/worker-set.js";
 import type { AgentEmitter } from "./events.js";
-import type { ServerAccess } from "./find-server.js";
+import type { ServerAccess } from "./server-access.js";
 
 export interface MasterPortSource {
   first: number;
@@ -12,7 +12,7 @@ export interface MasterPortSource {
 }
 
 /** The agent's loop: does what the server directs, and reports what the workers do. */
-export class Membership {
+export class AgentLoop {
   readonly workers: WorkerSet;
   /** The latest generation that ran here. */
   assignment: Assignment | undefined;

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { defaultSettings, script } from "./script.js";
+import { defaultSettings, script } from "../script.js";
 
 function running(ids, settings = {}) {
   const s = script({ minNodes: ids.length, maxNodes: ids.length, ...settings });

@@ -1,8 +1,8 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { advance } from "../../src/rendezvous/machine/advance.js";
-import { newJob } from "../../src/rendezvous/machine/state.js";
-import { nodeInfo } from "./script.js";
+import { advance } from "../../../src/rendezvous/machine/advance.js";
+import { newJob } from "../../../src/rendezvous/machine/state.js";
+import { nodeInfo } from "../script.js";
 
 /** Agents and the machine, with a queue each way on every connection so that messages can be late or repeated. */
 class Cluster {

@@ -1,10 +1,11 @@
 import { formatEndpoint } from "../../common/endpoint.js";
 import { Election } from "../../rendezvous/etcd/election.js";
 import { RendezvousServer } from "../../rendezvous/server.js";
-import { everyInterface, type ServerAccess } from "../agent/find-server.js";
 import type { AgentLog } from "../logs/agent-log.js";
 import type { Config } from "../options/config.js";
 import { readEtcdSettings } from "./etcd-settings.js";
+import { everyInterface } from "./ports.js";
+import type { ServerAccess } from "./server-access.js";
 
 /** The server is wherever etcd says that it is, which may be in this agent. `leaving` aborts when the agent is stopped. */
 export function accessThroughEtcd(config: Config, log: AgentLog, leaving: AbortSignal): ServerAccess {
