@@ -2,7 +2,7 @@ import { mkdirSync } from "node:fs";
 import { dirname } from "node:path";
 import { parseArgs } from "node:util";
 import type { DeviceChoice } from "@tsrun/elastic/train";
-import { deviceChoice, oneOf, parseOrExit, wholeNumber } from "./command-line.js";
+import { deviceChoice, oneOf, parseOrExit, wholeNumber } from "../command-line.js";
 import { SAMPLE_FOLDER } from "./data.js";
 
 const USAGE = `usage: tsrun [--nproc-per-node N] train.ts [options]

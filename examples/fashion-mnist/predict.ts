@@ -5,7 +5,7 @@ import { dirname } from "node:path";
 import { parseArgs } from "node:util";
 import { Checkpoints, compile, Sampler } from "@tsrun/elastic/train";
 import { initProcessGroup } from "@tsrun/elastic/worker";
-import { deviceChoice, oneOf, parseOrExit } from "./command-line.js";
+import { deviceChoice, oneOf, parseOrExit } from "../command-line.js";
 import { loadSplit, SAMPLE_FOLDER, SIDE } from "./data.js";
 import { models } from "./models.js";
 

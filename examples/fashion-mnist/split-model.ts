@@ -12,7 +12,7 @@ import {
   Sequential,
 } from "@tsrun/elastic/train";
 import { initProcessGroup } from "@tsrun/elastic/worker";
-import { parseOrExit, wholeNumber } from "./command-line.js";
+import { parseOrExit, wholeNumber } from "../command-line.js";
 import { CLASSES, loadSplit, PIXELS, SAMPLE_FOLDER } from "./data.js";
 
 const HIDDEN = 200;

@@ -14,4 +14,5 @@ export type {
   RootOptions,
   Values,
 } from "./process-group.js";
+export { ProgressBar, type ProgressBarOptions } from "./progress-bar.js";
 export { type InitOptions, initProcessGroup } from "./setup/init-process-group.js";

@@ -1,6 +1,6 @@
 // What the system that started this agent says about the job.
 
-import { openMpiDefaults, openMpiHost } from "../../cluster/mpi.js";
+import { type MpiJob, readMpiJob } from "../../cluster/mpi.js";
 import { readSlurmStep, type SlurmStep } from "../../cluster/slurm.js";
 import { parseEndpoint } from "../../common/endpoint.js";
 import type { Environment } from "../options/launch-options.js";
@@ -27,8 +27,8 @@ export interface Allocation {
 export function findAllocation(env: Environment): Allocation | undefined {
   // A worker's variables describe the job that it belongs to, not one that it launches.
   if (env.TORCHELASTIC_RUN_ID !== undefined) return undefined;
-  // Before Slurm, because mpirun's processes inherit the variables of the step that runs its daemons.
-  if (env.OMPI_COMM_WORLD_RANK) return fromOpenMpi(env);
+  const mpiJob = readMpiJob(env);
+  if (mpiJob) return fromMpi(mpiJob, env);
   // Before the plain variables, which batch scripts often export with the same value for every node.
   const step = readSlurmStep(env);
   if (step) return fromSlurm(step, env);
@@ -54,16 +54,15 @@ function fromSlurm(step: SlurmStep, env: Environment): Allocation {
   };
 }
 
-function fromOpenMpi(env: Environment): Allocation {
-  const agents = readInteger(env, "OMPI_COMM_WORLD_SIZE", 1, MAX_NODES) ?? 1;
-  const rank = readInteger(env, "OMPI_COMM_WORLD_RANK", 0, agents - 1)!;
-  const { port, token } = openMpiDefaults(env);
+function fromMpi({ variables: [rankName, sizeName], firstHost, port, token }: MpiJob, env: Environment): Allocation {
+  const agents = readInteger(env, sizeName, 1, MAX_NODES) ?? 1;
+  const rank = readInteger(env, rankName, 0, agents - 1)!;
   return {
     source: "mpirun",
     agents,
     rank,
     isFirst: rank === 0,
-    firstHost: () => parseEndpoint(openMpiHost(env)).host,
+    firstHost: () => parseEndpoint(firstHost()).host,
     port: readInteger(env, "MASTER_PORT", 1, 65_535) ?? port,
     token,
   };

@@ -1,10 +1,9 @@
 // Reads a worker's place in its job from the variables of whatever started it.
 
-import { openMpiDefaults, openMpiHost } from "../../cluster/mpi.js";
+import { TORCH_VARIABLES } from "../../cluster/local-place.js";
+import { type Environment, type MpiJob, type RankVariables, readMpiJob } from "../../cluster/mpi.js";
 import { readSlurmStep, type SlurmStep } from "../../cluster/slurm.js";
 import { type Endpoint, parseEndpoint } from "../../common/endpoint.js";
-
-export type Environment = Readonly<Record<string, string | undefined>>;
 
 const TRANSPORTS = ["auto", "tcp", "shm"] as const;
 export type Transport = (typeof TRANSPORTS)[number];
@@ -50,11 +49,9 @@ function missing(name: string, because: string): never {
   throw new Error(`${because} is set but ${name} is not; ${remedy}`);
 }
 
-type Names = [rank: string, worldSize: string, localRank: string, localWorldSize: string];
-
 function ranksFrom(
   env: Environment,
-  [rank, size, localRank, localSize]: Names,
+  [rank, size, localRank, localSize]: RankVariables,
 ): Omit<Placement, "store" | "storeHost"> {
   const worldSize = integer(env, size, 1, MAX_WORLD_SIZE) ?? missing(size, rank);
   return {
@@ -72,7 +69,7 @@ function master(env: Environment, defaults: Partial<Endpoint>, because: string):
 }
 
 function fromTorchVariables(env: Environment): Placement {
-  const ranks = { ...ranksFrom(env, ["RANK", "WORLD_SIZE", "LOCAL_RANK", "LOCAL_WORLD_SIZE"]), node: env.GROUP_RANK };
+  const ranks = { ...ranksFrom(env, TORCH_VARIABLES), node: env.GROUP_RANK };
   if (env.TSRUN_STORE_ENDPOINT) return { ...ranks, store: parseEndpoint(env.TSRUN_STORE_ENDPOINT), storeHost: "agent" };
   return {
     ...ranks,
@@ -81,14 +78,11 @@ function fromTorchVariables(env: Environment): Placement {
   };
 }
 
-function fromOpenMpi(env: Environment): Placement {
-  const names = ["RANK", "SIZE", "LOCAL_RANK", "LOCAL_SIZE"].map((name) => `OMPI_COMM_WORLD_${name}`) as Names;
-  const ranks = ranksFrom(env, names);
-  const { token, port } = openMpiDefaults(env);
-  const defaults = { host: openMpiHost(env), port };
+function fromMpi(env: Environment, { variables, firstHost, port, token }: MpiJob): Placement {
+  const ranks = ranksFrom(env, variables);
   return {
     ...ranks,
-    store: ranks.worldSize > 1 ? master(env, defaults, names[0]) : undefined,
+    store: ranks.worldSize > 1 ? master(env, { host: firstHost(), port }, variables[0]) : undefined,
     storeHost: ranks.rank === 0 ? "self" : "peer",
     token,
   };
@@ -107,8 +101,8 @@ function fromSlurm(env: Environment, step: SlurmStep): Placement {
 
 function placementOf(env: Environment): Placement {
   if (env.RANK) return fromTorchVariables(env);
-  // Before Slurm, because mpirun's ranks inherit the variables of the step that runs its daemons.
-  if (env.OMPI_COMM_WORLD_RANK) return fromOpenMpi(env);
+  const mpiJob = readMpiJob(env);
+  if (mpiJob) return fromMpi(env, mpiJob);
   const step = readSlurmStep(env);
   if (step) return fromSlurm(env, step);
   // Training alone while the others wait would be worse than stopping.

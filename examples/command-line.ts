@@ -1,6 +1,20 @@
+// What the examples share: reading flags, and telling the user of a mistake.
 import type { DeviceChoice } from "@tsrun/elastic/train";
 
-/** Gives what `parse` returns. With --help, or if `parse` throws, it prints `usage` and exits instead. */
+/**
+ * From here on, an error that nothing catches is printed as one line, with no stack trace: a missing file or a damaged
+ * checkpoint is no bug in the script. DEBUG=1 brings the stack back.
+ */
+export function printErrorsAsOneLine(): void {
+  if (process.env.DEBUG) return;
+  Error.stackTraceLimit = 0;
+  process.on("uncaughtException", (error) => {
+    console.error(`error: ${error instanceof Error ? error.message : error}`);
+    process.exit(1);
+  });
+}
+
+/** Gives what `parse` returns. With --help it prints `usage` and exits, and if `parse` throws it prints why. */
 export function parseOrExit<Flags>(usage: string, parse: () => Flags): Flags {
   if (process.argv.includes("--help") || process.argv.includes("-h")) {
     console.log(usage);
@@ -9,7 +23,7 @@ export function parseOrExit<Flags>(usage: string, parse: () => Flags): Flags {
   try {
     return parse();
   } catch (error) {
-    console.error(`${usage}\n\n${(error as Error).message}`);
+    console.error(`error: ${(error as Error).message.replaceAll("\n", " ")} (--help lists the options)`);
     process.exit(2);
   }
 }
