@@ -46,30 +46,33 @@ function popLeakedTrace(array: JaxArray): void {
   (array as unknown as { _trace: { main: Disposable } })._trace.main[Symbol.dispose]();
 }
 
-function pullback(
-  fn: JaxFunction,
-  inputs: readonly View[],
-  gradient: View,
-  wanted: readonly boolean[],
-): (View | undefined)[] {
-  const body = (cotangent: JaxArray, ...arrays: JaxArray[]): JaxArray[] => {
+/** Maps a gradient of `fn`'s result, and `fn`'s inputs, to the gradients of the `wanted` inputs. */
+function derivativeOf(fn: JaxFunction, wanted: readonly boolean[]): (...arrays: JaxArray[]) => JaxArray[] {
+  return (cotangent, ...arrays) => {
     const ofWanted: JaxFunction = (...varied) =>
       fn(...arrays.map((array, at) => (wanted[at] ? varied.shift()! : array)));
     const [, pull] = vjp(
       ofWanted,
       arrays.filter((_, at) => wanted[at]),
     );
-    popLeakedTrace(cotangent);
-    return pull(cotangent) as JaxArray[];
+    popLeakedTrace(cotangent!);
+    return pull(cotangent!) as JaxArray[];
   };
-  const gradients = lower(fn, `gradient ${wanted}`, body, [gradient, ...inputs]);
-  return wanted.map((isWanted) => (isWanted ? gradients.shift() : undefined));
+}
+
+/** Records that `result` is `fn` of `inputs`. Its gradients are recorded in turn, for higher derivatives. */
+function differentiable(result: View, fn: JaxFunction, inputs: readonly View[]): View {
+  return currentTrace().withDerivative(result, inputs, (gradient, wanted) => {
+    const derivative = derivativeOf(fn, wanted);
+    const operands = [gradient, ...inputs];
+    const gradients = lower(fn, `gradient ${wanted}`, derivative, operands).map((view, at) =>
+      differentiable(view, (...arrays) => derivative(...arrays)[at]!, operands),
+    );
+    return wanted.map((isWanted) => (isWanted ? gradients.shift() : undefined));
+  });
 }
 
 /** Computes `fn` in the current trace, with jax-js's derivative of it. */
 export function applyJax(fn: JaxFunction, inputs: readonly View[]): View {
-  // A copy, since the tape tells results apart by identity.
-  const output = { ...lower(fn, "value", (...arrays) => [fn(...arrays)], inputs)[0]! };
-  currentTrace().tape.push({ inputs, output, pullback: (gradient, wanted) => pullback(fn, inputs, gradient, wanted) });
-  return output;
+  return differentiable(lower(fn, "value", (...arrays) => [fn(...arrays)], inputs)[0]!, fn, inputs);
 }

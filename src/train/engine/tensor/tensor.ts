@@ -1,6 +1,6 @@
-import { type Array as JaxArray, lax, nn, numpy as np } from "@jax-js/jax";
+import { type Array as JaxArray, lax, numpy as np } from "@jax-js/jax";
 import type { TypesAmong } from "../../../worker/element-types.js";
-import { type Attributes, describeType, range, type Shape, sizeOf } from "../graph/graph.js";
+import { type Attributes, describeType, range, type Shape, sizeOf, type ValueType } from "../graph/graph.js";
 import { dense, type View, viewOf } from "../graph/view.js";
 import { castView } from "../lower/rule.js";
 import { type Axes, axisOf, listOf } from "./axes.js";
@@ -78,7 +78,7 @@ export abstract class Tensor {
 
   // These have derivatives of our own: jax-js's differ from PyTorch's at 0, or overflow to NaN.
   abs(): Tensor {
-    return unary("Abs", this, (x) => onnxOp("Sign", [x]));
+    return unary("Abs", this, (x) => onnxOp("Sign", [x.detach()]));
   }
   relu(): Tensor {
     const output = unary("Relu", this, (_, y) => y.gt(0));
@@ -133,13 +133,6 @@ export abstract class Tensor {
   }
   argmax(axis?: number): Tensor {
     return jaxOp((x) => np.argmax(x!, axis), this);
-  }
-  softmax(axis = -1): Tensor {
-    const y = onnxOp("Softmax", [this.float()], this.shape, { axis: axisOf(this, axis) });
-    return withGradient(y, [this], (gradient) => [y.mul(gradient.sub(gradient.mul(y).sum(axis, true)))]);
-  }
-  logSoftmax(axis = -1): Tensor {
-    return jaxOp((x) => nn.logSoftmax(x!, axis), this.float());
   }
 
   matmul(other: Tensor): Tensor {
@@ -248,33 +241,58 @@ export function jaxOp(fn: (...arrays: JaxArray[]) => JaxArray, ...inputs: Tensor
   );
 }
 
-/** @internal One ONNX operator, with no gradient. */
-export function onnxOp(op: string, inputs: Tensor[], shape = inputs[0]!.shape, attributes?: Attributes): Tensor {
-  const { graph } = currentTrace();
-  return tensorOf(
-    viewOf(
-      graph.op(
-        op,
-        inputs.map((input) => dense(graph, input.view)),
-        shape,
-        attributes,
-      ),
-    ),
-  );
+/** @internal One ONNX operator with several results. A gradient that reaches one is an error: see `withGradient`. */
+export function onnxOps(
+  op: string,
+  inputs: Tensor[],
+  results: readonly ValueType[],
+  attributes?: Attributes,
+): Tensor[] {
+  const trace = currentTrace();
+  const views = inputs.map((input) => input.view);
+  const operands = views.map((view) => dense(trace.graph, view));
+  return trace.graph
+    .multiOp(op, operands, results, attributes)
+    .map((value) => tensorOf(trace.withoutDerivative(viewOf(value), views, `the ONNX operator ${op}`)));
 }
 
-/** @internal Gives `result` a derivative. Gradients that nobody needs are dropped with the rest of the dead code. */
-export function withGradient(result: Tensor, inputs: Tensor[], derive: (gradient: Tensor) => Tensor[]): Tensor {
-  const output = { ...result.view };
-  const pullback = (gradient: View): View[] => derive(tensorOf(gradient)).map((part) => part.view);
-  currentTrace().tape.push({ inputs: inputs.map((input) => input.view), output, pullback });
-  return tensorOf(output);
+/** @internal One ONNX operator, whose result has the element type of its first input. */
+export function onnxOp(op: string, inputs: Tensor[], shape = inputs[0]!.shape, attributes?: Attributes): Tensor {
+  return onnxOps(op, inputs, [{ shape, dtype: inputs[0]!.dtype }], attributes)[0]!;
+}
+
+/** Gives each input's gradient. It may leave out those that are not `wanted`, which would be dead code. */
+type Derivative = (gradient: Tensor, output: Tensor, wanted: readonly boolean[]) => (Tensor | undefined)[];
+
+/**
+ * @internal Gives `result` a derivative. That can be differentiated in turn if it is made of differentiable operations
+ * on the gradient, `inputs` and `output`. If it rests on a bare `onnxOp`, a second derivative is refused by name.
+ */
+export function withGradient(result: Tensor, inputs: Tensor[], derive: Derivative): Tensor {
+  const views = inputs.map((input) => input.view);
+  const output: Tensor = tensorOf(
+    currentTrace().withDerivative(result.view, views, (gradient, wanted) =>
+      derive(tensorOf(gradient), output, wanted).map((part) => part?.view),
+    ),
+  );
+  return output;
+}
+
+/**
+ * @internal Runs `body` as one operation, which PyTorch would run as one kernel. Errors call it by `name`, and mixed
+ * precision rounds only its inputs and results. `body` must use the tensors that it is given.
+ */
+export function operation<const Inputs extends readonly (Tensor | undefined)[], Result extends Tensor | Tensor[]>(
+  name: string,
+  inputs: Inputs,
+  body: (...inputs: Inputs) => Result,
+): Result {
+  return currentTrace().within(name, () => body(...inputs));
 }
 
 function unary(op: string, input: Tensor, slope: (x: Tensor, y: Tensor) => Tensor): Tensor {
   const x = input.float();
-  const y = onnxOp(op, [x]);
-  return withGradient(y, [x], (gradient) => [gradient.mul(slope(x, y))]);
+  return withGradient(onnxOp(op, [x]), [x], (gradient, y) => [gradient.mul(slope(x, y))]);
 }
 
 /** Brings both sides to one type first: float32 if either has fractions, else int32. */

@@ -21,6 +21,8 @@ export type Source = number | Cell | Filler;
 
 /** One differentiable operation. `pullback` may leave out the gradients that are not `wanted`. */
 export interface TapeEntry {
+  /** The operation that it is part of, as the user knows it. */
+  operation?: string;
   inputs: readonly View[];
   output: View;
   pullback(gradient: View, wanted: readonly boolean[]): readonly (View | undefined)[];
@@ -42,6 +44,10 @@ export class Trace {
   readonly checks: ((batch: readonly Elements[]) => void)[] = [];
   /** How many random arrays it has asked for. */
   randomDraws = 0;
+  /** Whether a host call may run a collective, so that every rank must run the program. */
+  communicates = false;
+  /** The name of the outermost operation that is being traced or differentiated. */
+  operation: string | undefined;
   readonly #reads = new Map<Cell, View>();
 
   constructor(readonly target: Target) {
@@ -80,12 +86,40 @@ export class Trace {
     return this.graph.add("Identity", [value], [value]).outputs[0]!;
   }
 
-  /** Pauses the program here to run `call`, which fills the results. */
-  onHost(inputs: readonly View[], results: readonly ValueType[], call: HostCall): View[] {
+  /** Pauses the program here to run `call`, which fills the results. A `local` call runs no collective. */
+  onHost(inputs: readonly View[], results: readonly ValueType[], call: HostCall, { local = false } = {}): View[] {
     const operands = inputs.map((view) => this.computed(view));
     const node = this.graph.add("host", operands, results);
     this.hostCalls.set(node, call);
-    return node.outputs.map(viewOf);
+    this.communicates ||= !local;
+    return node.outputs.map((value) => this.withoutDerivative(viewOf(value), inputs, "a call to the host"));
+  }
+
+  /** Records how a gradient flows from `result` to `inputs`. Gives a copy, since the tape tells views apart by identity. */
+  withDerivative(result: View, inputs: readonly View[], pullback: TapeEntry["pullback"]): View {
+    const output = { ...result };
+    if (output.dtype === "float32") this.tape.push({ inputs, output, pullback, operation: this.operation });
+    return output;
+  }
+
+  /** A gradient that reaches `result` on its way to `inputs` is an error, rather than lost in silence. */
+  withoutDerivative(result: View, inputs: readonly View[], what: string): View {
+    const { operation } = this;
+    return this.withDerivative(result, inputs, () => {
+      const problem = operation ? `${operation} has no second derivative` : `${what} has no derivative`;
+      throw new Error(`${problem}; detach() its input, or write it with other operations`);
+    });
+  }
+
+  /** Runs `body` as part of the operation `name`, unless it is already inside another. */
+  within<T>(name: string | undefined, body: () => T): T {
+    const outer = this.operation;
+    this.operation ??= name;
+    try {
+      return body();
+    } finally {
+      this.operation = outer;
+    }
   }
 }
 
