@@ -47,7 +47,7 @@ export function checkedView(indices: View, range: IndexRange): View {
         (output as Int32Array).set(input as Int32Array);
       }
     };
-    const checked = trace.onHost([viewOf(base)], [base], passOn, { local: true })[0]!.base;
+    const checked = trace.onHost([viewOf(base)], [base], passOn, { local: true, name: "index check" })[0]!.base;
     if (range.ignored === undefined) limits.set(checked, range.count);
     return makeView(checked, indices.axes);
   }

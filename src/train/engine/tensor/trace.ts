@@ -87,9 +87,14 @@ export class Trace {
   }
 
   /** Pauses the program here to run `call`, which fills the results. A `local` call runs no collective. */
-  onHost(inputs: readonly View[], results: readonly ValueType[], call: HostCall, { local = false } = {}): View[] {
+  onHost(
+    inputs: readonly View[],
+    results: readonly ValueType[],
+    call: HostCall,
+    { local = false, name = "host call" } = {},
+  ): View[] {
     const operands = inputs.map((view) => this.computed(view));
-    const node = this.graph.add("host", operands, results);
+    const node = this.graph.add("host", operands, results, { attributes: { name } });
     this.hostCalls.set(node, call);
     this.communicates ||= !local;
     return node.outputs.map((value) => this.withoutDerivative(viewOf(value), inputs, "a call to the host"));
