@@ -33,24 +33,10 @@ const shared = {
 };
 const entryPoints = (entries) => entries.map(([out, file]) => ({ out, in: join("src", file) }));
 
-// What every launch or every worker loads is one file each, since each further file costs a millisecond or two.
-const isOnLaunchPath = ([name]) => ["tsrun", "enable-typescript", "typescript-hooks"].includes(name);
-const commonJs = { "tsrun-main": "launcher/cli/main.ts", preload: "launcher/node-worker/preload.ts" };
-
-// Every launch reads the whole of tsrun-main, so the large libraries that few launches use have files of their own.
-const seldomUsed = ["pino", "execa"];
-const requireWhenUsed = {
-  name: "require-when-used",
-  setup: ({ onResolve }) =>
-    onResolve({ filter: new RegExp(`^(${seldomUsed.join("|")})$`) }, ({ path, kind }) =>
-      kind === "entry-point" ? undefined : { path: `./${path}.cjs`, external: true },
-    ),
-};
-
 await Promise.all([
   build({
     ...shared,
-    entryPoints: entryPoints([...Object.entries(publicModules), ...programs.filter((entry) => !isOnLaunchPath(entry))]),
+    entryPoints: entryPoints([...Object.entries(publicModules), ...programs]),
     format: "esm",
     splitting: true,
     // Bundled CommonJS dependencies call require() for Node's own modules.
@@ -58,18 +44,12 @@ await Promise.all([
       js: 'import { createRequire as __createRequire } from "node:module"; const require = __createRequire(import.meta.url);',
     },
   }),
-  build({ ...shared, entryPoints: entryPoints(programs.filter(isOnLaunchPath)), format: "esm" }),
+  // Workers load it with --require, which runs before any --import of the user's.
   build({
     ...shared,
-    entryPoints: [...entryPoints(Object.entries(commonJs)), ...seldomUsed.map((name) => ({ out: name, in: name }))],
-    plugins: [requireWhenUsed],
+    entryPoints: entryPoints([["preload", "launcher/node-worker/preload.ts"]]),
     format: "cjs",
-    // A third less to read at every launch. Names stay, for stack traces.
-    minifyWhitespace: true,
-    lineLimit: 200,
     outExtension: { ".js": ".cjs" },
-    // Code that comes from V8's cache cannot call import().
-    supported: { "dynamic-import": false },
     define: { "import.meta.url": "__moduleUrl" },
     banner: { js: '"use strict"; const __moduleUrl = require("node:url").pathToFileURL(__filename).href;' },
   }),

@@ -1,30 +1,39 @@
+import { readFileSync } from "node:fs";
 import { messageOf } from "../../common/errors.js";
+import { packageFile } from "../../package-file.js";
 import type { Outcome } from "../../rendezvous/protocol.js";
 import { createAgent } from "../agent/create-agent.js";
 import { writeErrorFile } from "../logs/error-file.js";
 import { summarize } from "../logs/summary.js";
 import { UsageError } from "../options/usage-error.js";
-import { type CommandLine, parseCommandLine } from "./parse-command-line.js";
+import { help } from "./flags.js";
+import { parseCommandLine, type RunCommand } from "./parse-command-line.js";
 import { handleSignals, holdPassedSignals } from "./signals.js";
 
 /** After a signal, output that nobody is reading is given up after this long. */
 const FLUSH_MS = 2000;
 
-export async function main(argv: readonly string[]): Promise<{ exitCode: number; ranJob?: boolean }> {
+/** Resolves to the exit code. */
+export async function main(argv: readonly string[]): Promise<number> {
   holdPassedSignals();
   for (const stream of [process.stdout, process.stderr]) stream.on("error", () => {});
   try {
     const commandLine = parseCommandLine(argv, process.env);
-    if (commandLine.action === "run") return { exitCode: await run(commandLine), ranJob: true };
-    process.stdout.write(`${await (await import("./help.js"))[commandLine.action]()}\n`);
-    return { exitCode: 0 };
+    if (commandLine.action === "run") return await run(commandLine);
+    process.stdout.write(`${commandLine.action === "help" ? await help() : version()}\n`);
+    return 0;
   } catch (error) {
     process.stderr.write(`tsrun: ${messageOf(error)}\n`);
-    return { exitCode: error instanceof UsageError ? 2 : 1 };
+    return error instanceof UsageError ? 2 : 1;
   }
 }
 
-async function run({ options, stopSignals, runPath, notices }: CommandLine & { action: "run" }): Promise<number> {
+function version(): string {
+  return JSON.parse(readFileSync(packageFile("package.json"), "utf8")).version;
+}
+
+async function run({ options, commandOptions, notices }: RunCommand): Promise<number> {
+  const { signalsToHandle: stopSignals, runPath } = commandOptions;
   const env = { TORCHELASTIC_SIGNALS_TO_HANDLE: stopSignals?.join(",") };
   const agent = await createAgent({ ...options, env }, { runPath });
   for (const notice of notices) agent.log.warn(notice);

@@ -1,73 +1,47 @@
-import { constants } from "node:os";
 import type { Environment } from "../options/launch-options.js";
-import { parseFields } from "../options/parse-fields.js";
-import { type Options, parseOptions } from "../options/schema.js";
+import { type CommandOptions, type Options, parseCommandOptions, parseOptions } from "../options/schema.js";
+import { COMMAND_OPTIONS } from "../options/table.js";
 import { UsageError } from "../options/usage-error.js";
-import * as is from "../options/values.js";
-import { FLAGS } from "./flags.js";
-import { splitArguments } from "./split-arguments.js";
+import { FLAGS, readArguments } from "./flags.js";
 
-export type CommandLine =
-  | { action: "help" | "version" }
-  | { action: "run"; options: Options; stopSignals?: NodeJS.Signals[]; runPath: boolean; notices: string[] };
+export interface RunCommand {
+  action: "run";
+  options: Options;
+  /** The flags that `launch()` has no option for. */
+  commandOptions: CommandOptions;
+  /** The text of each flag that was set, on the command line or by its PET_* variable, under the flag's full name. */
+  given: Map<string, string>;
+  notices: string[];
+}
 
-const MAY_BE_EMPTY = /^(rdzv-(endpoint|conf|id)|local-(addr|ranks-filter)|log-dir|duplicate-.*)$/;
-const UNCATCHABLE = ["SIGKILL", "SIGSTOP", "SIGSEGV", "SIGBUS", "SIGFPE", "SIGILL", "SIGCHLD", "SIGPIPE"];
-
-/** Flags that `launch()` has no option for. */
-const cliShape = {
-  signalsToHandle: is.value("names of signals that can stop a job, such as SIGTERM,SIGINT", (input) => {
-    const names = String(input).toUpperCase().replaceAll(" ", "").split(",");
-    const valid = names.every((name) => Object.hasOwn(constants.signals, name) && !UNCATCHABLE.includes(name));
-    return valid ? ([...new Set(names)] as NodeJS.Signals[]) : undefined;
-  }),
-  monitorInterval: is.seconds(0),
-  startMethod: is.choice(["spawn", "fork", "forkserver"]),
-  runPath: is.boolean,
-  eventLogHandler: is.text,
-  logsSpecs: is.text,
-  numaBinding: is.choice(["node", "socket", "exclusive", "core-complex"]),
-};
-
-const NOTICES = {
-  monitorInterval: "has no effect: tsrun sees a worker's exit at once, without polling",
-  startMethod: "has no effect: it sets up Python's multiprocessing, and tsrun starts each worker as a new process",
-  runPath: "only makes sense inside Python: tsrun runs the script with Python, as a process of its own",
-  eventLogHandler: "has no effect: it names a Python plugin, which tsrun cannot load",
-  logsSpecs: "has no effect: it names a Python plugin, which tsrun cannot load; see --log-dir, --redirects and --tee",
-  numaBinding: "has no effect: tsrun does not bind workers; run them through numactl with --no-python",
-};
-
-const camelCase = (name: string): string => name.replace(/-(.)/g, (_, letter: string) => letter.toUpperCase());
+export type CommandLine = { action: "help" | "version" } | RunCommand;
 
 export function parseCommandLine(argv: readonly string[], env: Environment): CommandLine {
-  const { flags, script, scriptArgs } = splitArguments(argv);
+  const { flags, script, scriptArgs } = readArguments(argv);
   if (flags.has("help")) return { action: "help" };
   if (flags.has("version")) return { action: "version" };
 
   const labels = new Map([["entrypoint", "the script"]]);
-  const forCli: Record<string, unknown> = {};
+  const given = new Map<string, string>();
+  const forCommand: Record<string, unknown> = {};
   const forLaunch: Record<string, unknown> = { entrypoint: script, args: scriptArgs };
-  for (const { name } of FLAGS) {
+  for (const { key, name, group, mayBeEmpty } of FLAGS) {
     const variable = `PET_${name.toUpperCase().replaceAll("-", "_")}`;
-    const given = flags.get(name) ?? env[variable];
-    // Job templates often expand to an empty value for a setting that is not in use.
-    const isUnset = !given && (!flags.has(name) || MAY_BE_EMPTY.test(name));
-    if (isUnset || name === "help" || name === "version") continue;
-    const key = camelCase(name);
+    const text = flags.get(name) ?? (env[variable] || undefined);
+    if (text === undefined || (text === "" && mayBeEmpty) || group === "other") continue;
     labels.set(key, flags.has(name) ? `--${name}` : variable);
-    (key in cliShape ? forCli : forLaunch)[key] = given;
+    given.set(name, text);
+    (key in COMMAND_OPTIONS ? forCommand : forLaunch)[key] = text;
   }
 
   const label = (key: string): string => labels.get(key) ?? key;
-  const cli = parseFields(cliShape, forCli, label);
+  const commandOptions = parseCommandOptions(forCommand, label);
   const options = parseOptions(forLaunch, label);
   if (script === undefined) throw new UsageError("no script to run: tsrun [flags] SCRIPT [args…] (see tsrun --help)");
-  const notices = Object.entries(NOTICES)
-    .filter(([key]) => key in cli && cli[key as keyof typeof NOTICES] !== false)
-    .map(([key, notice]) => `${label(key)} ${notice}`);
+  const isSet = (key: string): boolean => (commandOptions[key as keyof CommandOptions] ?? false) !== false;
+  const notices = FLAGS.flatMap(({ key, notice }) => (notice && isSet(key) ? `${label(key)} ${notice}` : []));
   if (options.rdzvConf?.heartbeat_timeout !== undefined) {
     notices.push("heartbeat_timeout has no effect: see keep_alive_interval and keep_alive_max_attempt");
   }
-  return { action: "run", options, stopSignals: cli.signalsToHandle, runPath: cli.runPath ?? false, notices };
+  return { action: "run", options, commandOptions, given, notices };
 }

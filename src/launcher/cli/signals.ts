@@ -1,7 +1,7 @@
 import { isatty } from "node:tty";
 import type { Agent } from "../agent/agent.js";
+import { COMMAND_DEFAULTS } from "../options/schema.js";
 
-const DEFAULT_STOP_SIGNALS: NodeJS.Signals[] = ["SIGTERM", "SIGINT", "SIGHUP", "SIGQUIT"];
 const PASSED_SIGNALS: NodeJS.Signals[] = ["SIGUSR1", "SIGUSR2"];
 /** Under `npm run`, one Ctrl-C arrives twice: from the terminal, and again from npm. */
 const ECHO_MS = 250;
@@ -13,7 +13,7 @@ export function holdPassedSignals(): void {
 
 /** `chosen` is `--signals-to-handle`. */
 export function handleSignals(agent: Agent, chosen: NodeJS.Signals[] | undefined): void {
-  const stopSignals = chosen ?? DEFAULT_STOP_SIGNALS;
+  const stopSignals = chosen ?? COMMAND_DEFAULTS.signalsToHandle;
   const hasTerminal = [0, 1, 2].some(isatty);
   let stoppedAt: number | undefined;
 

@@ -1,8 +1,4 @@
 #!/usr/bin/env node
-import { loadBundle } from "../load-bundle.js";
-import type * as Main from "./main.js";
+import { main } from "./main.js";
 
-const bundle = loadBundle<typeof Main>("tsrun-main");
-const { exitCode, ranJob } = await bundle.exports.main(process.argv.slice(2));
-process.exitCode = exitCode;
-if (ranJob) bundle.keepCompiled();
+process.exitCode = await main(process.argv.slice(2));

@@ -1,6 +1,7 @@
 import type { ConsoleSink } from "./console-sink.js";
 
 export const LOG_LEVELS = ["debug", "info", "warn", "error", "silent"] as const;
+export const LOG_FORMATS = ["text", "json"] as const;
 export type LogLevel = (typeof LOG_LEVELS)[number];
 
 /** What the agent itself says to the user. */

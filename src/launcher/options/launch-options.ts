@@ -22,6 +22,8 @@ export interface RendezvousConf {
   keep_alive_interval?: number;
   /** A node is dropped after this many heartbeats are missed. */
   keep_alive_max_attempt?: number;
+  /** The first pause between restarts that make no progress. Default 1, and 0 means none. */
+  restart_backoff?: number;
   /** Whether this agent must host the server, or must not. By default it does if it can. */
   is_host?: boolean;
   /** For etcd: see docs/etcd.md. */
@@ -31,6 +33,8 @@ export interface RendezvousConf {
   key?: string;
   etcd_prefix?: string;
   lease_ttl?: number;
+  user?: string;
+  password_file?: string;
 }
 
 /** Each option that has a flag of the same name means what the flag does: see docs/torchrun.md. */
@@ -44,6 +48,10 @@ export interface LaunchOptions {
   /** Put `--local-rank=N` before the arguments, as `torch.distributed.launch` does. */
   localRankArg?: boolean;
   virtualLocalRank?: boolean;
+  /** Restart Python workers from a process that has already imported the installed packages. */
+  warmRestart?: boolean;
+  /** Do not load tsrun's module into Python workers. */
+  noPythonMonitor?: boolean;
 
   /** Default 1. A range makes the job elastic. */
   nnodes?: number | `${number}:${number}` | { min: number; max: number };
@@ -51,6 +59,8 @@ export interface LaunchOptions {
   nprocPerNode?: number | "auto" | "cpu" | "gpu" | "xpu";
   /** For the whole job. Default 0. */
   maxRestarts?: number;
+  /** A worker that exits with one of these ends the job at once. */
+  noRestartExitCodes?: readonly number[];
   role?: string;
   /** Seconds between asking workers to stop and killing them. Default 30. */
   shutdownTimeout?: number;
@@ -71,6 +81,10 @@ export interface LaunchOptions {
   networkInterface?: string;
   /** Added to the name of Slurm's first node, such as `-ib`. Default `TSRUN_HOST_SUFFIX`. */
   hostSuffix?: string;
+  /** A shell command that must succeed on this node before it joins a generation. */
+  healthCheck?: string;
+  /** Seconds after which a health check has failed. Default 60. */
+  healthCheckTimeout?: number;
   /** The job's secret. Default `TSRUN_TOKEN`. */
   token?: string;
 
@@ -86,6 +100,8 @@ export interface LaunchOptions {
   eventLog?: string;
   /** How much the agent itself says. Default `info`. */
   logLevel?: "debug" | "info" | "warn" | "error" | "silent";
+  /** `json` gives the agent's messages as pino's own lines. Default `text`. */
+  logFormat?: "text" | "json";
 
   /** Laid over `process.env`, for the agent's settings and for the workers. `undefined` removes a variable. */
   env?: Environment;

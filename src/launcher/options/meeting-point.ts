@@ -3,6 +3,7 @@ import { DEFAULT_PORT, type Endpoint, LOOPBACK, parseEndpoint } from "../../comm
 import { messageOf } from "../../common/errors.js";
 import type { ScheduledOptions } from "../schedulers/scheduler-defaults.js";
 import { ETCD_KEYS } from "./rendezvous-conf.js";
+import { DEFAULTS } from "./schema.js";
 import { UsageError } from "./usage-error.js";
 
 const STATIC_PORT = 29500;
@@ -18,7 +19,7 @@ export interface MeetingPoint extends Pick<ScheduledOptions, "origin"> {
 
 /** Where the job's agents meet, by torchrun's rules. */
 export function chooseMeetingPoint(options: ScheduledOptions): MeetingPoint {
-  const { standalone, rdzvEndpoint, rdzvId, masterAddr, masterPort, rdzvBackend = "static" } = options;
+  const { standalone, rdzvEndpoint, rdzvId, masterAddr, masterPort, rdzvBackend = DEFAULTS.rdzvBackend } = options;
   const isSingleNode = (options.nnodes?.max ?? 1) === 1;
   if (standalone && !isSingleNode) {
     throw new UsageError("--standalone runs one node; for several, leave it out and give --rdzv-endpoint HOST:PORT");

@@ -1,6 +1,6 @@
 import { type Fields, parseFields } from "./parse-fields.js";
 import { UsageError } from "./usage-error.js";
-import { boolean, choice, integer, seconds, text, value } from "./values.js";
+import { boolean, choice, integer, isObject, seconds, text, value } from "./values.js";
 
 const etcdShape = {
   protocol: choice(["http", "https"]),
@@ -12,6 +12,8 @@ const etcdShape = {
   ssl_cert_key: text,
   etcd_prefix: text,
   lease_ttl: integer(2, 3600),
+  user: text,
+  password_file: text,
 };
 
 export const ETCD_KEYS = Object.keys(etcdShape);
@@ -25,6 +27,7 @@ const shape = {
   keep_alive_interval: seconds(0.01),
   keep_alive_max_attempt: integer(1, 1000),
   read_timeout: seconds(0.001),
+  restart_backoff: seconds(0),
   is_host: boolean,
   store_type: value(
     () => "can only be tcp: tsrun has no file store, so give --rdzv-endpoint a HOST:PORT",
@@ -37,9 +40,14 @@ const shape = {
 export type ParsedConf = Fields<typeof shape>;
 
 /** Takes an object, or the flag's `key=value,key=value`. */
-export function parseRendezvousConf(input: string | object): ParsedConf {
-  const fields = typeof input === "string" ? Object.fromEntries(splitPairs(input)) : input;
-  return parseFields(shape, fields, (key) => `--rdzv-conf key ${key}`);
+export const rendezvousConf = value("key=value pairs", (input): ParsedConf | undefined => {
+  const fields = typeof input === "string" ? Object.fromEntries(splitPairs(unquote(input))) : input;
+  return isObject(fields) ? parseFields(shape, fields, (key) => `--rdzv-conf key ${key}`) : undefined;
+});
+
+/** A command that is built in a variable or a job template reaches us with its quotes still on. */
+function unquote(input: string): string {
+  return input.trim().replace(/^(["'])(.*)\1$/s, "$2");
 }
 
 function splitPairs(input: string): [string, string][] {

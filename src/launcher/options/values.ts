@@ -1,7 +1,13 @@
 // Schemas for single values. Each takes the typed form that launch() gets, or the text of a flag.
+import { isIPv6 } from "node:net";
+import { constants } from "node:os";
+import type { Writable } from "node:stream";
+import { fileURLToPath } from "node:url";
+import { inspect } from "node:util";
 import * as z from "zod/mini";
 import { didYouMean } from "../../common/suggest.js";
 import { RENDEZVOUS_LIMITS } from "../../rendezvous/protocol.js";
+import type { Environment } from "./launch-options.js";
 
 export const MAX_NODES = RENDEZVOUS_LIMITS.nodes;
 export const MAX_WORKERS_PER_NODE = 1024;
@@ -23,7 +29,7 @@ export function value<T>(expected: string | ((input: unknown) => string), read: 
 
 function show(input: unknown): string {
   if (typeof input === "string") return JSON.stringify(input.length > 80 ? `${input.slice(0, 80)}…` : input);
-  return process.getBuiltinModule("node:util").inspect(input, { depth: 1, breakLength: Infinity });
+  return inspect(input, { depth: 1, breakLength: Infinity });
 }
 
 function readInteger(input: unknown, min: number, max: number): number | undefined {
@@ -68,7 +74,7 @@ export const name = value("text of 1 to 200 characters on one line", (input) =>
 
 export const host = value("a host name or an address, with no port", (input) => {
   const bare = readText(input)?.replace(/^\[(.*)\]$/, "$1");
-  return bare && (/^[\w.-]{1,253}$/.test(bare) || process.getBuiltinModule("node:net").isIPv6(bare)) ? bare : undefined;
+  return bare && (/^[\w.-]{1,253}$/.test(bare) || isIPv6(bare)) ? bare : undefined;
 });
 
 export const boolean = value("true or false (or 1 or 0)", (input) => {
@@ -119,3 +125,43 @@ export const streamChoice = value(
     return entries.flat().includes(undefined) ? undefined : Object.fromEntries(entries);
   },
 );
+
+export const exitCodes = value("exit codes from 1 to 255 separated by commas, such as 78,93", (input) =>
+  readList(typeof input === "string" ? input.split(",") : input, (code) => readInteger(code, 1, 255)),
+);
+
+const UNCATCHABLE = ["SIGKILL", "SIGSTOP", "SIGSEGV", "SIGBUS", "SIGFPE", "SIGILL", "SIGCHLD", "SIGPIPE"];
+
+export const stopSignals = value("names of signals that can stop a job, such as SIGTERM,SIGINT", (input) => {
+  const names = String(input).toUpperCase().replaceAll(" ", "").split(",");
+  const valid = names.every((name) => Object.hasOwn(constants.signals, name) && !UNCATCHABLE.includes(name));
+  return valid ? ([...new Set(names)] as NodeJS.Signals[]) : undefined;
+});
+
+export const hostSuffix = value("the end of a host name, such as -ib or .ib.example.org", (input) =>
+  typeof input === "string" && /^[\w.-]{1,200}$/.test(input) ? input : undefined,
+);
+
+export const script = value("the path of a script", (input) => {
+  return readText(input instanceof URL && input.protocol === "file:" ? fileURLToPath(input) : input) || undefined;
+});
+
+/** Its error does not show the value. */
+export const secret = value(
+  () => "must be a string",
+  (input) => (typeof input === "string" ? input : undefined),
+);
+
+export const isObject = (input: unknown): input is object => typeof input === "object" && input !== null;
+
+export const environment = value("an object", (input) => (isObject(input) ? (input as Environment) : undefined));
+
+export const writable = value("a writable stream", (input) =>
+  isObject(input) && "write" in input && "on" in input ? (input as Writable) : undefined,
+);
+
+export const abortSignal = value("an AbortSignal", (input) => (input instanceof AbortSignal ? input : undefined));
+
+export function callback<Callback>(): Schema<Callback> {
+  return value("a function", (input) => (typeof input === "function" ? (input as Callback) : undefined));
+}

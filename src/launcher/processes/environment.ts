@@ -1,9 +1,8 @@
 import { networkInterfaces } from "node:os";
 import { type Endpoint, formatEndpoint } from "../../common/endpoint.js";
 import type { Assignment } from "../../rendezvous/protocol.js";
-import type { Config } from "../options/config.js";
+import { type Config, visibleGpu } from "../options/config.js";
 import type { Environment } from "../options/launch-options.js";
-import { UsageError } from "../options/usage-error.js";
 
 /** This node's place in one generation, and the way to the job's store. */
 export interface Placement extends Assignment {
@@ -52,14 +51,6 @@ export function generationEnvironment(config: Config, placement: Placement, loca
     TSRUN_GENERATION: String(placement.generation),
     TSRUN_LOCAL_ADDR: placement.localAddr,
   };
-}
-
-export function visibleGpu({ CUDA_VISIBLE_DEVICES: list }: Environment, localRank: number): string {
-  const card = list === undefined ? String(localRank) : list.split(",")[localRank]?.trim();
-  if (card) return card;
-  throw new UsageError(
-    `--virtual-local-rank has no card for local rank ${localRank}: CUDA_VISIBLE_DEVICES is "${list}"`,
-  );
 }
 
 function interfaceWith(address: string): string | undefined {

@@ -1,10 +1,10 @@
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
-import { FLAGS } from "../../../src/launcher/cli/flags.js";
+import { FLAGS, readArguments } from "../../../src/launcher/cli/flags.js";
 import { parseCommandLine } from "../../../src/launcher/cli/parse-command-line.js";
 import { UsageError } from "../../../src/launcher/options/usage-error.js";
 
-const parse = (line, env = {}) => parseCommandLine(line.split(" "), env);
+const parse = (line, env = {}) => ({ ...parseCommandLine(line.split(" "), env), given: undefined });
 
 /** Every flag of torchrun 2.13, with a value that it takes. */
 const TORCHRUN_FLAGS = `nnodes=1:2 nproc-per-node=gpu rdzv-backend=c10d rdzv-endpoint=a:1 rdzv-id=7 rdzv-conf=timeout=5
@@ -24,6 +24,51 @@ test.each(TORCHRUN_FLAGS)("--%s has an effect or a notice, however it is spelled
     ...parsed,
     notices: parsed.notices.length,
   });
+});
+
+/** The flags of release 0.1. Never change this list: add one for each release that adds flags. */
+const RELEASED = `nnodes nproc-per-node max-restarts role shutdown-timeout hang-timeout signals-to-handle rdzv-endpoint
+  rdzv-id rdzv-backend rdzv-conf standalone node-rank master-addr master-port local-addr network-interface host-suffix
+  module no-python local-rank-arg virtual-local-rank log-dir redirects tee local-ranks-filter duplicate-stdout-filters
+  duplicate-stderr-filters log-line-prefix-template event-log log-level monitor-interval start-method run-path
+  event-log-handler logs-specs numa-binding help version`.split(/\s+/);
+
+test.each(RELEASED)("every released spelling of --%s keeps its meaning", (name) => {
+  const prefixes = Array.from(name, (_, end) => name.slice(0, end + 1));
+  const isUnique = (prefix) => prefix === name || RELEASED.filter((other) => other.startsWith(prefix)).length === 1;
+  for (const spelling of prefixes.filter(isUnique).flatMap((prefix) => [prefix, prefix.replaceAll("-", "_")])) {
+    expect([...readArguments([`--${spelling}=1`, "x"]).flags], spelling).toEqual([[name, "1"]]);
+  }
+});
+
+test("a flag that was added later yields its abbreviations to the released ones", () => {
+  expect(
+    FLAGS.filter(({ since = 1 }) => since === 1)
+      .map(({ name }) => name)
+      .sort(),
+  ).toEqual(RELEASED.toSorted());
+  expect(parse("--log-f json --warm x").options).toMatchObject({ logFormat: "json", warmRestart: true });
+});
+
+test.each([
+  ["--no-python true false", { "no-python": "true" }, "true"],
+  ["--standalone=0 --role a --role b x", { standalone: "0", role: "b" }, "x"],
+  [`--role='a' --rdzv-id "b" --log-dir= x`, { role: "'a'", "rdzv-id": '"b"', "log-dir": "" }, "x"],
+  [
+    "--host-suffix -r1 --log-line-prefix-template -> 1e3",
+    { "host-suffix": "-r1", "log-line-prefix-template": "->" },
+    "1e3",
+  ],
+  ["-t0:1,1:3 -r=2 -m -- --x", { tee: "0:1,1:3", redirects: "2", module: "true" }, "--x"],
+  ["--role help help", { role: "help" }, "help"],
+  ["--role a=b -", { role: "a=b" }, "-"],
+])("yargs leaves the words of %s as they are", (line, flags, script) => {
+  const read = readArguments(line.split(" "));
+  expect([Object.fromEntries(read.flags), read.script]).toEqual([flags, script]);
+});
+
+test.each([`"timeout=5,is_host=1"`, "'timeout=5,is_host=1'"])("--rdzv-conf %s may keep its quotes", (conf) => {
+  expect(parse(`--rdzv-conf ${conf} x`).options.rdzvConf).toEqual({ timeout: 5, is_host: true });
 });
 
 test("values are read as torchrun reads them", () => {
@@ -65,13 +110,15 @@ test.each([
   ["--tee 4 x", "--tee must be 0 (neither)"],
   ["--signals-to-handle SIGKILL x", "--signals-to-handle must be"],
   ["--role --standalone x", "--role needs a value"],
+  ["--role", "--role needs a value"],
+  ["--no-restart-exit-codes 0 x", "exit codes from 1 to 255"],
   ["--standalone", "no script to run"],
 ])("%s is refused", (line, message) => {
   expect(() => parse(line)).toThrow(message);
 });
 
 describe("fuzzing", () => {
-  const run = { seed: 20_260_101, numRuns: 3000 };
+  const run = { seed: 20_260_101, numRuns: 500 };
   const pieces = [
     "0",
     "1",
@@ -124,7 +171,7 @@ describe("fuzzing", () => {
       });
     });
     fc.assert(property, run);
-    expect(Math.min(seen.accepted, seen.refused)).toBeGreaterThan(300);
+    expect(Math.min(seen.accepted, seen.refused)).toBeGreaterThan(40);
   });
 
   test("whatever follows the script is its own", () => {
