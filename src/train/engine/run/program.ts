@@ -1,4 +1,4 @@
-import { copyElements, type Elements, type Value } from "../graph/graph.js";
+import { allocate, copyElements, type Elements, type Value } from "../graph/graph.js";
 import { type Layout, layOut, type Output } from "../schedule/layout.js";
 import type { Stage } from "../schedule/stages.js";
 import type { HostCall, RunContext, Trace } from "../tensor/trace.js";
@@ -91,7 +91,7 @@ export class Program {
         values.set(value, stored instanceof Promise ? await stored : stored);
       }
     }
-    for (const { value, cell } of updates) if (!resident.has(value)) values.set(value, cell.spare);
+    for (const { value, cell } of updates) if (!resident.has(value)) values.set(value, allocate(cell));
     return values;
   }
 }

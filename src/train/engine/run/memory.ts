@@ -1,0 +1,124 @@
+// The engine's large arrays, and what is said when there is no room for one.
+import { readFileSync } from "node:fs";
+import { markAsUntransferable } from "node:worker_threads";
+import { bytesPerElement, ELEMENT_TYPES } from "../../../worker/element-types.js";
+import { describeType, type Elements, sizeOf, type ValueType } from "../graph/graph.js";
+import { engineAddon } from "./addon.js";
+
+/** Bytes by what they are for. `activations` is the space that all programs of the process share. */
+export interface MemoryByKind {
+  weights: number;
+  gradients: number;
+  optimizer: number;
+  activations: number;
+}
+
+type Usage = () => Partial<MemoryByKind>;
+
+const MIB = 2 ** 20;
+const PAGE_BYTES = 4096;
+
+const usages = new WeakMap<object, Usage>();
+const owners = new Set<WeakRef<object>>();
+
+/** Counts `owner`'s memory in the out-of-memory error, for as long as `owner` lives. */
+export function trackMemory(owner: object, usage: Usage): void {
+  for (const known of owners) if (!known.deref()) owners.delete(known);
+  if (!usages.has(owner)) owners.add(new WeakRef(owner));
+  usages.set(owner, usage);
+}
+
+function describeBytes(bytes: number): string {
+  return `${(bytes / MIB).toLocaleString("en-US", { maximumFractionDigits: bytes < 10 * MIB ? 1 : 0 })} MiB`;
+}
+
+/** There was no room for an array. `planned` is what this process's trainers and programs need in all. */
+export class OutOfMemoryError extends Error {
+  override readonly name = "OutOfMemoryError";
+  readonly planned: MemoryByKind = { weights: 0, gradients: 0, optimizer: 0, activations: 0 };
+
+  /** @internal */
+  constructor(problem: string, options?: ErrorOptions) {
+    super(problem, options);
+    const kinds = Object.keys(this.planned) as (keyof MemoryByKind)[];
+    for (const reference of owners) {
+      const owner = reference.deref();
+      const usage = owner ? usages.get(owner)!() : {};
+      for (const kind of kinds) this.planned[kind] += usage[kind] ?? 0;
+    }
+    const figures = kinds.map((kind) => `${kind} ${describeBytes(this.planned[kind])}`).join(", ");
+    this.message =
+      `out of memory: ${problem}. This process plans for ${figures}. A smaller batch or activationCheckpoint() ` +
+      "reduces the activations, and the trainer's shard option reduces the rest";
+  }
+}
+
+/** What the kernel says about memory, in bytes. `limit` and `belowLimit` are those of this process's control group. */
+export interface MemoryState {
+  available: number;
+  cached: number;
+  freeSwap: number;
+  limit: number;
+  belowLimit: number;
+  resident: number;
+}
+
+/** The most that could still be allocated. A control group counts cached files as used, though it can drop them. */
+export function roomIn({ available, cached, freeSwap, limit, belowLimit, resident }: MemoryState): number {
+  return Math.max(Math.min(available, limit - resident, belowLimit + cached), 0) + freeSwap;
+}
+
+/** Linux grants more than it has and kills the process later, so it has to be asked first. */
+function room(): number {
+  let text: string;
+  try {
+    text = readFileSync("/proc/meminfo", "latin1");
+  } catch {
+    return Number.POSITIVE_INFINITY;
+  }
+  const field = (name: string): number =>
+    1024 * Number(new RegExp(`^${name}: +(\\d+)`, "m").exec(text)?.[1] ?? "Infinity");
+  return roomIn({
+    available: field("MemAvailable"),
+    cached: field("Cached"),
+    freeSwap: field("SwapFree"),
+    limit: process.constrainedMemory() || Number.POSITIVE_INFINITY,
+    belowLimit: process.availableMemory(),
+    resident: process.memoryUsage.rss(),
+  });
+}
+
+export function bytesOfType({ shape, dtype }: ValueType): number {
+  return sizeOf(shape) * bytesPerElement(dtype);
+}
+
+/** Zeros that are really there: in huge pages where the addon can ask for those, and counted by the next call. */
+export function allocateBytes(bytes: number, what: string): ArrayBuffer {
+  const isLarge = bytes >= MIB;
+  const left = isLarge ? room() : bytes;
+  const problem = (): string => `there is no room for ${what}, ${describeBytes(bytes)}`;
+  if (bytes > left) throw new OutOfMemoryError(`${problem()}, in the ${describeBytes(left)} that are left`);
+  let buffer: ArrayBuffer;
+  try {
+    buffer = new ArrayBuffer(bytes);
+  } catch (cause) {
+    throw new OutOfMemoryError(problem(), { cause });
+  }
+  // Another thread may be computing on it.
+  markAsUntransferable(buffer);
+  if (isLarge) {
+    engineAddon()?.useHugePages(buffer);
+    const view = new DataView(buffer);
+    for (let at = 0; at < bytes; at += PAGE_BYTES) view.setUint8(at, 0);
+  }
+  return buffer;
+}
+
+/** An array of zeros for weights, gradients or optimizer state. */
+export function allocateLarge(type: ValueType): Elements {
+  return elementsIn(allocateBytes(bytesOfType(type), describeType(type)), 0, type);
+}
+
+export function elementsIn(buffer: ArrayBufferLike, byteOffset: number, { shape, dtype }: ValueType): Elements {
+  return new ELEMENT_TYPES[dtype].array(buffer as ArrayBuffer, byteOffset, sizeOf(shape));
+}
