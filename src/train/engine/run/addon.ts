@@ -1,9 +1,37 @@
 // Declares native/engine/binding.c.
 import { loadAddon } from "../../../worker/addon.js";
+import type { Elements, Shape } from "../graph/graph.js";
+
+export type EngineHandle = { readonly kind: "engine" };
+/** ONNX Runtime's session is released when this is collected. */
+export type SessionHandle = { readonly kind: "session" };
+
+/** An input or output of a session. `elementType` is ONNX's number for it. */
+export interface Port {
+  name: string;
+  elementType: number;
+  shape: Shape;
+  bytes: number;
+}
+
+/**
+ * Sessions to run in order, and an array for each port of each. `times`, unless it is empty, gets the monotonic clock in
+ * microseconds before each session and after the last.
+ */
+type Job = [sessions: readonly SessionHandle[], arrays: readonly Elements[], times: Float64Array];
 
 export interface EngineAddon {
+  /** onnxruntime-node must be loaded, and must not have made a session yet. */
+  startEngine(threads: number): EngineHandle;
+  /** Waits for the operator that is running in the background. No job finishes afterwards. */
+  stopEngine(engine: EngineHandle): void;
+  openSession(model: Uint8Array, inputsThenOutputs: readonly Port[], inputCount: number): SessionHandle;
+  runSessions(...job: Job): void;
+  runSessionsInBackground(engine: EngineHandle, ...job: Job): Promise<void>;
   /** Asks the kernel to back the buffer with huge pages. */
   useHugePages(buffer: ArrayBuffer): void;
+  /** Gives the buffer's memory back at once. Its contents are lost. */
+  discardPages(buffer: ArrayBuffer): void;
 }
 
 let loaded: { addon?: EngineAddon } | undefined;
@@ -11,5 +39,5 @@ let loaded: { addon?: EngineAddon } | undefined;
 /** Undefined if the addon is not built, or was built from older sources. */
 export function engineAddon(): EngineAddon | undefined {
   loaded ??= loadAddon<EngineAddon>();
-  return loaded.addon && "useHugePages" in loaded.addon ? loaded.addon : undefined;
+  return loaded.addon && "startEngine" in loaded.addon ? loaded.addon : undefined;
 }
