@@ -120,5 +120,5 @@ export function allocateLarge(type: ValueType): Elements {
 }
 
 export function elementsIn(buffer: ArrayBufferLike, byteOffset: number, { shape, dtype }: ValueType): Elements {
-  return new ELEMENT_TYPES[dtype].array(buffer as ArrayBuffer, byteOffset, sizeOf(shape));
+  return new ELEMENT_TYPES[dtype].array(buffer as ArrayBuffer, byteOffset, sizeOf(shape)) as Elements;
 }

@@ -86,6 +86,7 @@ export class Program {
     for (const [value, source] of sources) {
       if (typeof source === "number") values.set(value, context.batch[source]!);
       else if (typeof source === "function") source(buffers.get(value)!, context);
+      else if (ArrayBuffer.isView(source)) values.set(value, source);
       else {
         const stored = this.#device === "webgpu" ? source.onDevice() : source.read();
         values.set(value, stored instanceof Promise ? await stored : stored);

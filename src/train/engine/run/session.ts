@@ -66,7 +66,10 @@ export class Session {
       const named: Record<string, Ort.Tensor> = {};
       for (const value of list) {
         const stored = values.get(value)!;
-        named[value.name] = "tensor" in stored ? stored.tensor : new Tensor(value.dtype, stored, value.shape);
+        named[value.name] =
+          "tensor" in stored
+            ? stored.tensor
+            : new Tensor(value.dtype as "float32", stored as Float32Array, value.shape);
       }
       return named;
     };
