@@ -22,8 +22,10 @@ export interface RendezvousConf {
   keep_alive_interval?: number;
   /** A node is dropped after this many heartbeats are missed. */
   keep_alive_max_attempt?: number;
-  /** The first pause between restarts that make no progress. Default 1, and 0 means none. */
+  /** The first pause between restarts that make no progress. Default 0.5, and 0 means none. */
   restart_backoff?: number;
+  /** How many faults in a row a node may cause before it is set aside: see docs/bad-nodes.md. */
+  set_aside_after?: number;
   /** Whether this agent must host the server, or must not. By default it does if it can. */
   is_host?: boolean;
   /** For etcd: see docs/etcd.md. */

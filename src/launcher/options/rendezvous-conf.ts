@@ -28,6 +28,7 @@ const shape = {
   keep_alive_max_attempt: integer(1, 1000),
   read_timeout: seconds(0.001),
   restart_backoff: seconds(0),
+  set_aside_after: integer(0, 1000),
   is_host: boolean,
   store_type: value(
     () => "can only be tcp: tsrun has no file store, so give --rdzv-endpoint a HOST:PORT",

@@ -53,7 +53,7 @@ export const LAUNCH_OPTIONS = {
   rdzvEndpoint: { group: "nodes", value: "HOST:PORT", schema: is.text, mayBeEmpty: true, help: "Where agents meet; the one that can bind it hosts the server (the port is 29400 if left out)" },
   rdzvId: { group: "nodes", value: "ID", schema: is.name, mayBeEmpty: true, help: "The job's name, the same on every node" },
   rdzvBackend: { group: "nodes", value: "static|c10d|etcd", schema: is.choice(["static", "c10d", "etcd", "etcd-v2"]), default: "static", help: "The first two mean tsrun's own server; with etcd, agents elect its host, and the endpoint lists etcd's members" },
-  rdzvConf: { group: "nodes", value: "KEY=VALUE,…", schema: rendezvousConf, mayBeEmpty: true, help: "join_timeout, last_call_timeout, read_timeout, close_timeout, keep_alive_interval, keep_alive_max_attempt, restart_backoff, is_host; for etcd: protocol, cacert, cert, key, etcd_prefix, lease_ttl, user, password_file" },
+  rdzvConf: { group: "nodes", value: "KEY=VALUE,…", schema: rendezvousConf, mayBeEmpty: true, help: "join_timeout, last_call_timeout, read_timeout, close_timeout, keep_alive_interval, keep_alive_max_attempt, restart_backoff, set_aside_after, is_host; for etcd: protocol, cacert, cert, key, etcd_prefix, lease_ttl, user, password_file" },
   standalone: { group: "nodes", schema: is.boolean, help: "One node, on a free loopback port, whatever endpoint is set" },
   nodeRank: { group: "nodes", value: "N", schema: is.integer(0, is.MAX_NODES - 1), help: "This node's place in the order of ranks" },
   masterAddr: { group: "nodes", value: "HOST", schema: is.host, help: "The endpoint's host, without --rdzv-endpoint" },

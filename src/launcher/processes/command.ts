@@ -14,6 +14,8 @@ export interface Command {
   standbyArgs?: string[];
   /** Whether the worker loads our preload. */
   isNode: boolean;
+  /** Whether `program` is a Python interpreter that we chose. */
+  isPython?: boolean;
 }
 
 /** How the script is to be run, beyond what the options say. */
@@ -70,7 +72,7 @@ function python(args: string[], env: Environment, cwd: string): Command {
   if (interpreter === undefined) {
     throw new UsageError(`cannot find the Python interpreter ${name}; set PYTHON_EXEC to the path of one`);
   }
-  return { program: interpreter, leadingArgs: ["-u", ...args], isNode: false };
+  return { program: interpreter, leadingArgs: ["-u", ...args], isNode: false, isPython: true };
 }
 
 function program(name: string, env: Environment, cwd: string): Command {

@@ -1,30 +1,18 @@
 import { hostname } from "node:os";
 import type { Failure } from "../../rendezvous/protocol.js";
-import type { AgentLog } from "../logs/agent-log.js";
-import type { Consoles, StreamName } from "../logs/console-sink.js";
+import type { StreamName } from "../logs/console-sink.js";
 import { readErrorFile } from "../logs/error-file.js";
-import type { LogFolder } from "../logs/log-folder.js";
 import { OutputRelay } from "../logs/output-relay.js";
 import { expandPrefix, routeOf } from "../logs/routing.js";
-import type { Config } from "../options/config.js";
 import type { Environment } from "../options/launch-options.js";
 import { workerArguments } from "./command.js";
 import { generationEnvironment, nodeEnvironment, type Placement } from "./environment.js";
 import { judgeExit } from "./failure.js";
-import type { Guardian } from "./guardian.js";
-import type { PipeSupply } from "./pipes.js";
+import type { NodeContext } from "./node-context.js";
 import { Suspension } from "./suspension.js";
 import { type Exit, WorkerProcess } from "./worker-process.js";
 
-/** What all the workers of one agent share. */
-export interface NodeContext {
-  config: Config;
-  log: AgentLog;
-  consoles: Consoles;
-  logFolder: LogFolder;
-  guardian: Guardian;
-  pipes: PipeSupply;
-}
+export type { NodeContext };
 
 /** A process that fills one local rank. Its global rank can change while it lives. */
 export class Worker {
