@@ -1,7 +1,7 @@
 import { deferred, MAX_TIMER_MS } from "../../common/deadline.js";
 import { RendezvousClient } from "../../rendezvous/client.js";
 import type { Assignment, Directive, Outcome, Report } from "../../rendezvous/protocol.js";
-import type { NodeContext } from "../processes/worker.js";
+import type { NodeContext } from "../processes/node-context.js";
 import { type Stop, WorkerSet } from "../processes/worker-set.js";
 import type { AgentEmitter } from "./events.js";
 import type { ServerAccess } from "./server-access.js";
@@ -55,7 +55,7 @@ export class AgentLoop {
       reconnectMs: config.reconnectMs,
     });
     this.#client.on("notice", log.info).on("directive", (directive) => this.#receive(directive));
-    events.emit("client", this.#client, node.guardian.scratchFolder);
+    events.emit("client", this.#client, node.scratchFolder);
   }
 
   /** Resolves once the job has ended, or this node has left it, and nothing of the workers remains. */

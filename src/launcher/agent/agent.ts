@@ -1,14 +1,11 @@
-import { randomBytes } from "node:crypto";
 import { EventEmitter } from "node:events";
 import { constants, hostname } from "node:os";
 import type { Failure, Outcome } from "../../rendezvous/protocol.js";
 import { type AgentLog, createAgentLog } from "../logs/agent-log.js";
 import { type Consoles, openConsoles } from "../logs/console-sink.js";
-import { LogFolder } from "../logs/log-folder.js";
 import type { Config } from "../options/config.js";
-import { Guardian } from "../processes/guardian.js";
-import { PipeSupply } from "../processes/pipes.js";
-import type { NodeContext, Worker } from "../processes/worker.js";
+import { openNode } from "../processes/node-context.js";
+import type { Worker } from "../processes/worker.js";
 import { AgentLoop, type MasterPortSource } from "./agent-loop.js";
 import type { AgentEvents } from "./events.js";
 import { findServer } from "./find-server.js";
@@ -26,9 +23,9 @@ export class Agent extends EventEmitter<AgentEvents> {
 
   constructor(readonly config: Config) {
     super();
-    const { stdout = process.stdout, stderr = process.stderr, logLevel = "info" } = config.options;
+    const { stdout = process.stdout, stderr = process.stderr, logLevel, logFormat: format } = config.options;
     this.#consoles = openConsoles(stdout, stderr);
-    this.log = createAgentLog(this.#consoles.stderr, logLevel);
+    this.log = createAgentLog(this.#consoles.stderr, logLevel, { format, fields: { jobId: config.jobId } });
     this.on("event", (event) => narrate(event, config, this.log));
   }
 
@@ -83,12 +80,7 @@ export class Agent extends EventEmitter<AgentEvents> {
 
   async #takePart(cleanUps: (() => unknown)[]): Promise<Outcome> {
     const { config, log } = this;
-    const guardian = new Guardian(randomBytes(8).toString("hex"));
-    cleanUps.push(() => guardian.close());
-    const logFolder = new LogFolder(config, guardian.scratchFolder);
-    if (logFolder.keptAt) log.info(`logs are in ${logFolder.keptAt}`);
-    const pipes = new PipeSupply(guardian.scratchFolder, 2 * config.workers);
-    const node: NodeContext = { config, log, consoles: this.#consoles, logFolder, guardian, pipes };
+    const node = openNode(config, log, this.#consoles, cleanUps);
 
     const masterPorts = await this.#masterPorts(cleanUps);
     const access = await findServer(config, log, this.#stopping.signal);
