@@ -1,8 +1,10 @@
 import { type ArrayOf, ELEMENT_TYPES, type TypesAmong } from "../../../worker/element-types.js";
 
 export type Shape = readonly number[];
-export type ElementType = TypesAmong<"float32" | "int32" | "int64" | "bool">;
-export type Elements = ArrayOf<ElementType>;
+export type HalfType = TypesAmong<"float16" | "bfloat16">;
+export type ElementType = TypesAmong<"float32" | "int32" | "int64" | "bool"> | HalfType;
+/** Half precision is left out, since it exists only inside a running program. */
+export type Elements = ArrayOf<Exclude<ElementType, HalfType>>;
 export type Attributes = Record<string, number | string | readonly number[] | { float: number }>;
 
 export interface ValueType {
@@ -16,7 +18,7 @@ export interface Value extends ValueType {
 }
 
 export interface Node {
-  /** An ONNX operator, as `domain:Name` outside the standard set, or one of our own: input, constant, host. */
+  /** An ONNX operator, as `domain:Name` outside the standard set, or one of our own: input, constant, host, barrier. */
   readonly op: string;
   readonly inputs: readonly Value[];
   readonly outputs: Value[];
@@ -38,14 +40,14 @@ export function range(length: number): number[] {
 }
 
 export function allocate({ shape, dtype }: ValueType): Elements {
-  return new ELEMENT_TYPES[dtype].array(sizeOf(shape));
+  return new ELEMENT_TYPES[dtype].array(sizeOf(shape)) as Elements;
 }
 
 export function toElements(values: ArrayLike<number | bigint>, dtype: ElementType): Elements {
-  if (values instanceof ELEMENT_TYPES[dtype].array) return values;
+  if (values instanceof ELEMENT_TYPES[dtype].array) return values as Elements;
   if (dtype === "int64") return BigInt64Array.from(Array.from(values), BigInt);
   const numbers = typeof values[0] === "bigint" ? Array.from(values, Number) : (values as ArrayLike<number>);
-  return new ELEMENT_TYPES[dtype].array(numbers);
+  return new ELEMENT_TYPES[dtype].array(numbers) as Elements;
 }
 
 export function copyElements(source: Elements, target: Elements): void {

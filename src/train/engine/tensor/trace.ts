@@ -1,7 +1,7 @@
 import type { ProcessGroup } from "../../../worker/process-group.js";
 import { type Elements, Graph, type Node, type Value, type ValueType, withoutReshape } from "../graph/graph.js";
 import { dense, type View, viewOf } from "../graph/view.js";
-import type { Cell } from "../run/cell.js";
+import type { Storage } from "../run/storage.js";
 import type { Target } from "../run/target.js";
 
 /** What differs between runs of one compiled program. */
@@ -16,8 +16,8 @@ export interface RunContext {
 
 export type Filler = (target: Elements, context: RunContext) => void;
 export type HostCall = (inputs: Elements[], outputs: Elements[], context: RunContext) => Promise<void>;
-/** Where a graph input comes from: a place in the batch, a cell of state, or a function that fills it. */
-export type Source = number | Cell | Filler;
+/** Where a graph input comes from: a place in the batch, a variable, a function that fills it, or an array. */
+export type Source = number | Storage | Filler | Elements;
 
 /** One differentiable operation. `pullback` may leave out the gradients that are not `wanted`. */
 export interface TapeEntry {
@@ -36,8 +36,8 @@ export class Trace {
   readonly tape: TapeEntry[] = [];
   readonly sources = new Map<Value, Source>();
   readonly hostCalls = new Map<Node, HostCall>();
-  /** New values for cells. A `shared` one comes out the same on every rank. */
-  readonly assignments = new Map<Cell, { view: View; shared: boolean }>();
+  /** New values for variables. A `shared` one comes out the same on every rank. */
+  readonly assignments = new Map<Storage, { view: View; shared: boolean }>();
   /** Each tells whether a setting that the function read is still as it was. */
   readonly guards: (() => boolean)[] = [];
   /** Each throws if a batch is unfit to run. */
@@ -48,7 +48,7 @@ export class Trace {
   communicates = false;
   /** The name of the outermost operation that is being traced or differentiated. */
   operation: string | undefined;
-  readonly #reads = new Map<Cell, View>();
+  readonly #reads = new Map<Storage, View>();
 
   constructor(readonly target: Target) {
     this.graph = new Graph(target.channelBlock);
@@ -71,9 +71,9 @@ export class Trace {
     return viewOf(value);
   }
 
-  read(cell: Cell): View {
-    if (!this.#reads.has(cell)) this.#reads.set(cell, this.input(cell, cell));
-    return this.assignments.get(cell)?.view ?? this.#reads.get(cell)!;
+  read(storage: Storage): View {
+    if (!this.#reads.has(storage)) this.#reads.set(storage, this.input(storage, storage));
+    return this.assignments.get(storage)?.view ?? this.#reads.get(storage)!;
   }
 
   /** The view's elements as the result of an operator, which is what a stage can hand to the host. */
