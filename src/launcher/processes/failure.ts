@@ -1,6 +1,7 @@
 import { codeOf, messageOf } from "../../common/errors.js";
 import type { Failure } from "../../rendezvous/protocol.js";
 import type { RecordedError } from "../logs/error-file.js";
+import { describeCrash, hintsFor, TIMED_OUT } from "../python/exit-messages.js";
 import type { Exit } from "./worker-process.js";
 
 const MESSAGE_LINES = 20;
@@ -15,7 +16,12 @@ const MISSING_SCRIPT = /^\S*python[\d.]*: (No module named|can't open file|can't
 export type Verdict = Pick<Failure, "exitCode" | "signal" | "message" | "time" | "secondary" | "fatal">;
 
 /** Whether a worker's exit was a failure, and of what kind. Doing as the agent asked is none. */
-export function judgeExit(exit: Exit, recorded: RecordedError | undefined, stderrTail: string): Verdict | undefined {
+export function judgeExit(
+  exit: Exit,
+  recorded: RecordedError | undefined,
+  stderrTail: string,
+  { interpreter }: { interpreter?: string | undefined } = {},
+): Verdict | undefined {
   const { exitCode, signal, startError, stoppedAt, announced } = exit;
   if (startError !== undefined) {
     const fatal = !["EAGAIN", "ENOMEM", "EMFILE", "ENFILE"].includes(codeOf(startError) ?? "");
@@ -29,17 +35,20 @@ export function judgeExit(exit: Exit, recorded: RecordedError | undefined, stder
   const obeyed = exit.byAgent || (exitCode !== undefined && exitCode > 128);
   if (isAfterStop && obeyed) return undefined;
 
-  const message = recorded ? describeRecorded(recorded) : lastLines(stderrTail);
+  const crash = signal === undefined ? undefined : describeCrash(stderrTail, blamesPeer);
+  const message = recorded ? describeRecorded(recorded) : lastLines(crash ?? stderrTail);
   const couldBeVictim = signal === undefined || signal === "SIGABRT" || exit.byAgent;
   return {
     // It had already failed when the agent's signal ended it, and would have exited as it said, or as an uncaught error does.
     ...(exit.byAgent ? { exitCode: announced?.exitCode ?? 1 } : { exitCode, signal }),
-    message,
+    message: [message, ...hintsFor(message, interpreter)].join("\n"),
     time,
-    secondary: couldBeVictim && (isAfterStop || PEER_FAULT.test(message)),
+    secondary: couldBeVictim && (isAfterStop || blamesPeer(message)),
     fatal: MISSING_SCRIPT.test(message),
   };
 }
+
+const blamesPeer = (text: string): boolean => PEER_FAULT.test(text) || TIMED_OUT.test(text);
 
 /** Python puts the error after its traceback, and Node before its stack. Either way the error itself is kept. */
 function describeRecorded({ message, stack }: RecordedError): string {
