@@ -214,6 +214,15 @@ static napi_value use_huge_pages(napi_env env, napi_callback_info info) { return
 
 static napi_value discard_pages(napi_env env, napi_callback_info info) { return advise(env, info, MADV_DONTNEED); }
 
+static napi_value aligned_start(napi_env env, napi_callback_info info) {
+  ARGUMENTS(2);
+  void *data = NULL;
+  napi_get_arraybuffer_info(env, args[0], &data, NULL);
+  napi_value offset = NULL;
+  napi_create_uint32(env, -(uintptr_t)data & (integer_of(env, args[1]) - 1), &offset);
+  return offset;
+}
+
 void export_engine(napi_env env, napi_value exports) {
   const napi_property_descriptor functions[] = {
       {.utf8name = "startEngine", .method = start_engine},
@@ -221,6 +230,7 @@ void export_engine(napi_env env, napi_value exports) {
       {.utf8name = "openSession", .method = open_session},
       {.utf8name = "runSessions", .method = run_sessions},
       {.utf8name = "runSessionsInBackground", .method = run_sessions_in_background},
+      {.utf8name = "alignedStart", .method = aligned_start},
       {.utf8name = "useHugePages", .method = use_huge_pages},
       {.utf8name = "discardPages", .method = discard_pages},
   };

@@ -1,3 +1,5 @@
+import { localPlace } from "../../cluster/local-place.js";
+import { checkNoMoreArguments, checkOptionNames } from "../../common/arguments.js";
 import type { HostTensor } from "../../worker/state/stateful.js";
 import { type DeviceChoice, selectDevice } from "./device.js";
 import { allocate, describeType, type ValueType } from "./graph/graph.js";
@@ -8,6 +10,9 @@ import { ProgramCache } from "./run/cache.js";
 import { Program } from "./run/program.js";
 import type { Device } from "./run/session.js";
 import { type Target, targetFor } from "./run/target.js";
+import type { Prefetched } from "./schedule/transfers.js";
+// It gives Tensor its methods.
+import "./tensor/functions.js";
 import { Tensor, tensorOf } from "./tensor/tensor.js";
 import { type RunContext, Trace } from "./tensor/trace.js";
 
@@ -16,6 +21,14 @@ export type TensorFunction<Result> = (...inputs: Tensor[]) => Result;
 export type Compiled<Result> = (
   ...inputs: HostTensor[]
 ) => Promise<Result extends readonly Tensor[] ? { -readonly [K in keyof Result]: HostTensor } : HostTensor>;
+
+/** @internal What a trainer adds to a compiled function. */
+export interface CompileHooks {
+  /** The units that the traced function's parameters come from. */
+  prefetched?(trace: Trace): readonly Prefetched[];
+  /** Must call `run` once. */
+  aroundRun?(program: Program, run: () => Promise<void>): Promise<void>;
+}
 
 interface Entry {
   program: Program;
@@ -51,12 +64,20 @@ function emptyResult(single: ValueType, doubled: ValueType): HostTensor {
   return { shape, data: allocate({ shape, dtype: single.dtype }) };
 }
 
-async function build(fn: TensorFunction<unknown>, inputs: HostTensor[], batch: Batch, device: Device): Promise<Entry> {
+async function build(
+  fn: TensorFunction<unknown>,
+  inputs: HostTensor[],
+  batch: Batch,
+  device: Device,
+  hooks: CompileHooks,
+): Promise<Entry> {
   const target = await targetFor(device);
   const { trace, views, isList } = traceCall(fn, batch.types, target);
   const doubled = batch.idle ? traceCall(fn, standInTypes(typesOf(inputs), 2), target).views : undefined;
   const outputs = views.map((view) => ({ view, target: allocate(view) }));
-  const program = await Program.compile(trace, [outputs.filter((output) => output.target.length > 0)]);
+  const program = await Program.compile(trace, [outputs.filter((output) => output.target.length > 0)], {
+    prefetched: hooks.prefetched?.(trace),
+  });
   const results = (): HostTensor[] =>
     outputs.map(({ view, target }, at) =>
       doubled ? emptyResult(view, doubled[at]!) : { data: target.slice(), shape: [...view.shape] },
@@ -69,14 +90,19 @@ export function compileWith<Result extends Tensor | readonly Tensor[]>(
   fn: TensorFunction<Result>,
   choice: DeviceChoice | undefined,
   surroundings: () => Pick<RunContext, "stream" | "group"> | Promise<Pick<RunContext, "stream" | "group">>,
+  hooks: CompileHooks = {},
 ): Compiled<Result> {
   const cache = new ProgramCache<Entry>();
   const call = async (inputs: HostTensor[]): Promise<HostTensor | HostTensor[]> => {
     const batch = toBatch(inputs);
     const key = batch.idle ? typesOf(inputs).map(describeType).join() : batch.key;
-    const { program, results } = await cache.get(key, async () => build(fn, inputs, batch, await selectDevice(choice)));
+    const { program, results } = await cache.get(key, async () =>
+      build(fn, inputs, batch, await selectDevice(choice), hooks),
+    );
     program.check(batch.elements);
-    await program.run({ batch: batch.elements, idle: batch.idle, ...(await surroundings()) });
+    const context = { batch: batch.elements, idle: batch.idle, ...(await surroundings()) };
+    const run = (): Promise<void> => program.run(context);
+    await (hooks.aroundRun?.(program, run) ?? run());
     return results();
   };
   // Calls take turns, because they share the programs' arrays.
@@ -95,7 +121,12 @@ export function compileWith<Result extends Tensor | readonly Tensor[]>(
 export function compile<const Result extends Tensor | readonly Tensor[]>(
   fn: TensorFunction<Result>,
   options: { device?: DeviceChoice } = {},
+  ...extra: never[]
 ): Compiled<Result> {
+  if (typeof fn !== "function") throw new TypeError(`compile() takes a function of tensors, but got ${fn}`);
+  checkOptionNames("compile", options, ["device"]);
+  checkNoMoreArguments("compile(fn, options)", extra);
+  const { rank } = localPlace(process.env);
   let calls = 0;
-  return compileWith(fn, options.device, () => ({ stream: [currentSeed(), calls++, Number(process.env.RANK ?? 0)] }));
+  return compileWith(fn, options.device, () => ({ stream: [currentSeed(), calls++, rank] }));
 }

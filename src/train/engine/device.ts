@@ -2,8 +2,9 @@ import { assignGpu, vulkanEnvironment } from "../../cluster/gpu-pinning.js";
 import { findGpus, type Gpu, type Machine, THIS_MACHINE } from "../../cluster/gpus.js";
 import { messageOf } from "../../common/errors.js";
 import { Graph } from "./graph/graph.js";
+import { useCudaGpu } from "./run/binding.js";
 import { loadRuntime } from "./run/runtime.js";
-import { type Device, Session, useCudaGpu } from "./run/session.js";
+import { type Device, Session } from "./run/session.js";
 
 export type DeviceChoice = Device | "auto";
 type GpuDevice = Exclude<Device, "cpu">;
@@ -29,7 +30,7 @@ async function tryOut(device: Device): Promise<void> {
   const graph = new Graph();
   const input = graph.input({ shape: [1], dtype: "float32" });
   const output = graph.op("Neg", [input], [1]);
-  (await Session.create({ inputs: [input], nodes: [output.node], outputs: [output] }, device, new Set())).release();
+  (await Session.create([{ inputs: [input], nodes: [output.node], outputs: [output] }], device)).release();
 }
 
 async function open(device: GpuDevice, card: Gpu | undefined, cards: Gpu[], machine: Machine): Promise<void> {

@@ -28,6 +28,8 @@ export interface EngineAddon {
   openSession(model: Uint8Array, inputsThenOutputs: readonly Port[], inputCount: number): SessionHandle;
   runSessions(...job: Job): void;
   runSessionsInBackground(engine: EngineHandle, ...job: Job): Promise<void>;
+  /** The offset of the buffer's first byte whose address is a multiple of `alignment`. */
+  alignedStart(buffer: ArrayBuffer, alignment: number): number;
   /** Asks the kernel to back the buffer with huge pages. */
   useHugePages(buffer: ArrayBuffer): void;
   /** Gives the buffer's memory back at once. Its contents are lost. */

@@ -16,21 +16,30 @@ const STAND_IN_ROWS = 2;
 
 function typeOf(input: HostTensor, position: number): ValueType {
   const { data, shape } = input ?? {};
+  const isBoolean = Array.isArray(data) && data.every((item) => typeof item === "boolean");
   const where = `argument ${position + 1}`;
   if (
-    !ArrayBuffer.isView(data) ||
+    !(ArrayBuffer.isView(data) || isBoolean) ||
     !Array.isArray(shape) ||
     !shape.every((size) => Number.isInteger(size) && size >= 0)
   ) {
-    throw new TypeError(`${where} must be { data, shape }, with a typed array and a list of lengths`);
+    throw new TypeError(
+      `${where} must be { data, shape }, with a typed array or a list of booleans, and a list of lengths`,
+    );
   }
   if (data.length !== sizeOf(shape)) {
     throw new RangeError(`${where} has ${data.length} values, but its shape [${shape}] needs ${sizeOf(shape)}`);
   }
-  return {
-    shape: [...shape],
-    dtype: data instanceof Float32Array || data instanceof Float64Array ? "float32" : "int32",
-  };
+  const isFloat = data instanceof Float32Array || data instanceof Float64Array;
+  return { shape: [...shape], dtype: isBoolean ? "bool" : isFloat ? "float32" : "int32" };
+}
+
+function checkFitsInt32(data: HostTensor["data"], position: number): void {
+  if (!(data instanceof BigInt64Array || data instanceof BigUint64Array || data instanceof Uint32Array)) return;
+  for (const value of data) {
+    if (value >= -(2 ** 31) && value < 2 ** 31) continue;
+    throw new RangeError(`argument ${position + 1} holds ${value}, which does not fit in the int32 that tensors use`);
+  }
 }
 
 export function typesOf(inputs: readonly HostTensor[]): ValueType[] {
@@ -50,9 +59,8 @@ export function toBatch(inputs: readonly HostTensor[]): Batch {
   const types = typesOf(inputs);
   if (types[0]?.shape[0] === 0) return idleBatch(standInTypes(types));
   const elements = inputs.map(({ data }, position) => {
-    const converted = toElements(data, types[position]!.dtype);
-    // onnxruntime-node refuses shared memory.
-    return converted.buffer instanceof SharedArrayBuffer ? converted.slice() : converted;
+    checkFitsInt32(data, position);
+    return toElements(data, types[position]!.dtype);
   });
   return { types, elements, key: types.map(describeType).join(), idle: false };
 }

@@ -17,6 +17,8 @@ type Usage = () => Partial<MemoryByKind>;
 
 const MIB = 2 ** 20;
 const PAGE_BYTES = 4096;
+/** A cache line, and the widest vector. */
+export const ALIGNMENT = 64;
 
 const usages = new WeakMap<object, Usage>();
 const owners = new Set<WeakRef<object>>();

@@ -9,8 +9,9 @@ import {
   type Value,
   type ValueType,
 } from "../graph/graph.js";
+import type { DeviceArray, Stored } from "./binding.js";
 import { allocateLarge } from "./memory.js";
-import { type DeviceArray, Session, type Stored } from "./session.js";
+import { Session } from "./session.js";
 
 /** Fills `target` with a tensor's elements from `start` on. It gives the same ones whenever it is called. */
 export type Initializer = (target: Elements, start: number) => void;
@@ -27,7 +28,7 @@ async function transfer(type: ValueType, source: Stored, target?: Elements): Pro
     const input = graph.input(type);
     const output = graph.op("Identity", [input], type.shape);
     const subgraph = { inputs: [input], nodes: [output.node], outputs: [output] };
-    copiers.set(key, { input, output, session: Session.create(subgraph, "webgpu", new Set(target ? [] : [output])) });
+    copiers.set(key, { input, output, session: Session.create([subgraph], "webgpu", () => !target) });
   }
   const { input, output, session } = copiers.get(key)!;
   const values = new Map([[input, source]]);

@@ -36,7 +36,7 @@ async function blockedConvWorks(block: number): Promise<boolean> {
   for (const input of inputs) values.set(input, smallIntegers(sizeOf(input.shape)));
   const nodes = graph.nodes.filter((node) => node.op !== "input");
   try {
-    const session = await Session.create({ inputs, nodes, outputs }, "cpu", new Set());
+    const session = await Session.create([{ inputs, nodes, outputs }], "cpu");
     await session.run(values).finally(() => session.release());
   } catch {
     return false;

@@ -1,10 +1,12 @@
-import { allocate, type Elements, sizeOf, type Value } from "../graph/graph.js";
-import type { View } from "../graph/view.js";
-import type { Cell } from "../run/cell.js";
-import { REUSABLE_BYTES } from "../run/spent-outputs.js";
-import type { Source, Trace } from "../tensor/trace.js";
-import { packInOrder } from "./pack.js";
-import { planStages, type Stage } from "./stages.js";
+// From a trace to a list of steps, and a place for every value that passes between them.
+import { type Elements, Graph, type Node, type Value } from "../graph/graph.js";
+import { dense, type View } from "../graph/view.js";
+import type { Storage } from "../run/storage.js";
+import type { HostCall, Source, Trace } from "../tensor/trace.js";
+import { type MemoryPlan, planMemory } from "./memory-plan.js";
+import { runOrder } from "./order.js";
+import { type Backend, planSteps, type Step } from "./stages.js";
+import { type Consumed, type Prefetched, withFetches } from "./transfers.js";
 
 /** Something that a program computes, and the array that it is written to. */
 export interface Output {
@@ -12,66 +14,95 @@ export interface Output {
   target: Elements;
 }
 
-/** Where each value that enters or leaves a stage lives. */
-export interface Layout {
-  sources: [Value, Source][];
-  /** The host arrays that every run reuses. */
-  buffers: Map<Value, Elements>;
-  /** Values that never leave the GPU. */
-  resident: Set<Value>;
-  /** The cells' next values. */
-  updates: { value: Value; cell: Cell; shared: boolean }[];
-  /** For each milestone, the outputs that later stages still read: their owner gets a copy, to change at will. */
-  handovers: { from: Elements; to: Elements }[][];
+export interface ProgramOptions {
+  prefetched?: readonly Prefetched[];
+  /** How many nodes the graph had when the backward pass began. Units are fetched afresh from there on. */
+  backwardStart?: number;
+  consumed?: readonly Consumed[];
+  /**
+   * Computes the outputs and nothing else: no variable changes, and no check runs. It leaves the trace fit for another
+   * program, so compile it first.
+   */
+  pure?: boolean;
 }
 
-/** A large model is updated in several stages, so that the spent copies of each one's outputs can be reused. */
-function inPortions(values: readonly Value[]): Value[][] {
-  return packInOrder(
-    values,
-    ({ shape }) => 4 * sizeOf(shape),
-    () => REUSABLE_BYTES / 2,
-  );
+export interface Layout extends MemoryPlan {
+  steps: Step[];
+  sources: Map<Value, Source>;
+  hostCalls: Map<Node, HostCall>;
+  fetches: Map<Node, Prefetched>;
+  /** The variables' next values. */
+  updates: { value: Value; storage: Storage; shared: boolean }[];
 }
 
-export function layOut(trace: Trace, milestones: readonly (readonly Output[])[]): { stages: Stage[]; layout: Layout } {
-  const readByHost = new Set([...trace.hostCalls.keys()].flatMap((node) => node.inputs));
-  const claimed = new Set<Value>();
-  const claim = (view: View): Value => {
-    const computed = trace.computed(view);
-    const value = claimed.has(computed) ? trace.copy(computed) : computed;
-    claimed.add(value);
-    return value;
-  };
-  const goals = milestones.map((outputs) => outputs.map(({ view }) => claim(view)));
-  const updates = Array.from(trace.assignments, ([cell, { view, shared }]) => {
-    // On a GPU this very array is fed back in, so it needs the cell's shape, and the host cannot read it.
-    const value = trace.graph.reshape(claim(view), cell.shape);
-    return { value: value.node.op === "Reshape" || readByHost.has(value) ? trace.copy(value) : value, cell, shared };
-  });
-  const updated = new Set(updates.map(({ value }) => value));
-  const [firstUpdates = [], ...laterUpdates] = inPortions([...updated]);
-  const stages = planStages(trace.graph, [...goals.with(-1, [...goals.at(-1)!, ...firstUpdates]), ...laterUpdates]);
-  for (const stage of stages) stage.reached = stage.reached.filter((index) => index < milestones.length);
+/** The trace puts an Identity between a graph input and a host call, which can as well read the input itself. */
+function readDirectly(node: Node): void {
+  const inputs = node.inputs.map((input) => (input.node.op === "Identity" ? input.node.inputs[0]! : input));
+  Object.assign(node, { inputs });
+}
 
-  const readLater = new Set([...stages.flatMap((stage) => stage.inputs), ...readByHost]);
-  const buffers = new Map<Value, Elements>();
-  const handovers = milestones.map((outputs, milestone) =>
-    outputs.flatMap(({ target }, index) => {
-      const value = goals[milestone]![index]!;
-      buffers.set(value, readLater.has(value) ? allocate(value) : target);
-      return readLater.has(value) ? { from: buffers.get(value)!, to: target } : [];
-    }),
-  );
-  const sources = [...trace.sources].filter(([value]) => readLater.has(value));
-  for (const [value, source] of sources) if (typeof source === "function") buffers.set(value, allocate(value));
-  const resident = new Set<Value>();
-  for (const { outputs, hostNode } of stages) {
-    for (const value of hostNode?.outputs ?? []) buffers.set(value, allocate(value));
-    for (const value of outputs.filter((output) => !buffers.has(output))) {
-      if (trace.target.device === "webgpu" && !readByHost.has(value)) resident.add(value);
-      else if (!updated.has(value)) buffers.set(value, allocate(value));
-    }
+export function layOut(
+  trace: Trace,
+  milestones: readonly (readonly Output[])[],
+  { prefetched = [], backwardStart, consumed = [], pure = false }: ProgramOptions,
+  backend: Backend,
+): Layout {
+  const { graph, target } = trace;
+  const onDevice = target.device === "webgpu";
+  const assignments = pure ? [] : [...trace.assignments];
+  const lists = [...milestones, ...consumed.map(({ members }) => members)];
+  let results = [
+    ...lists.flat().map(({ view }) => dense(graph, view)),
+    // On a GPU this very array becomes the variable's, so it must be one of its own, and of that shape.
+    ...assignments.map(([, { view }]) => (onDevice ? trace.copy(dense(graph, view)) : dense(graph, view))),
+  ];
+
+  let backwardMark: Node | undefined;
+  if (prefetched.length > 0 && backwardStart !== undefined && !pure) {
+    backwardMark = graph.add("host", [], []);
+    graph.nodes.splice(backwardStart, 0, graph.nodes.pop()!);
   }
-  return { stages, layout: { sources, buffers, resident, updates, handovers } };
+  for (const node of trace.hostCalls.keys()) readDirectly(node);
+  const effects = pure ? [] : graph.nodes.filter(({ op, outputs }) => op === "host" && outputs.length === 0);
+  let order = runOrder(graph.nodes, results, effects);
+  let originalOf = (node: Node): Node => node;
+  let fetches = new Map<Node, Prefetched>();
+  if (prefetched.length > 0) {
+    const copy = withFetches(order, results, trace.sources, prefetched, backwardMark);
+    ({ results, fetches } = copy);
+    originalOf = (node) => copy.originals.get(node)!;
+    order = runOrder(
+      copy.nodes,
+      results,
+      copy.nodes.filter(({ op }) => op === "host"),
+    );
+  }
+
+  const sources = new Map<Value, Source>();
+  const hostCalls = new Map<Node, HostCall>();
+  for (const node of order) {
+    if (node.op === "input") sources.set(node.outputs[0]!, trace.sources.get(originalOf(node).outputs[0]!)!);
+    if (node.op === "host") hostCalls.set(node, trace.hostCalls.get(originalOf(node))!);
+  }
+
+  const values = lists.map((list) => results.splice(0, list.length));
+  const flats = new Graph();
+  const goals = {
+    milestones: values.slice(0, milestones.length),
+    consumed: consumed.map(({ length }, index) => ({
+      values: values[milestones.length + index]!,
+      flat: flats.input({ shape: [length], dtype: "float32" }),
+    })),
+    kept: results,
+  };
+  const steps = planSteps(order, goals, backend, (input) => typeof sources.get(input) !== "object");
+  const plan = planMemory(steps, {
+    targets: milestones.map((outputs) => outputs.map(({ target }) => target)),
+    offsets: consumed.map(({ members }) => members.map(({ offset }) => offset)),
+    kept: goals.kept,
+    inPlace: backend === "direct",
+    onDevice,
+  });
+  const updates = assignments.map(([storage, { shared }], at) => ({ value: results[at]!, storage, shared }));
+  return { ...plan, steps, sources, hostCalls, fetches, updates };
 }

@@ -1,70 +1,149 @@
-import type { Graph, Node, Value } from "../graph/graph.js";
+// Cuts an ordered list of nodes into stages, which ONNX Runtime runs, and the steps that the host takes between them.
+import { type Node, sizeOf, type Value } from "../graph/graph.js";
 import type { Subgraph } from "../graph/onnx.js";
+import { isAlias, ownerOf } from "./aliases.js";
+import { isHalf } from "./order.js";
 
-/** What one call into ONNX Runtime computes, and what happens on the host straight after. */
-export interface Stage extends Subgraph {
-  hostNode?: Node;
-  /** The indexes of the milestones that are complete once this stage has run. */
-  reached: number[];
+/**
+ * How sessions are run. With `direct` they work on our arrays, so a cut is free, and each large operator is a stage of
+ * its own. The Node binding copies what leaves a stage, so there a cut is made only where it is needed, or, on a `gpu`,
+ * where gradients can leave early.
+ */
+export type Backend = "direct" | "binding" | "gpu";
+
+export type Step = { inputs: readonly Value[]; outputs: readonly Value[] } & (
+  | ({ kind: "stage" } & Subgraph)
+  /** Fills a graph input, calls the host, converts to or from half precision, or starts to fetch. */
+  | { kind: "fill" | "host" | "cast" | "fetch"; node: Node }
+  /** Waits for the `fetch` or `consume` whose output is its input. */
+  | { kind: "wait" }
+  | { kind: "milestone" | "consume"; index: number }
+);
+
+export interface Goals {
+  /** Each list is reported as soon as it, and those before it, are there. */
+  milestones: readonly (readonly Value[])[];
+  /** The same, with the values gathered into `flat`. */
+  consumed: readonly { values: readonly Value[]; flat: Value }[];
+  /** Wanted when the program ends. */
+  kept: readonly Value[];
 }
 
-/** These cost nothing, so each stage makes its own rather than having them passed in. */
-const REPEATABLE = new Set(["constant", "Reshape"]);
+/** An operator that touches fewer elements takes less time than a session's call, and shares one with its neighbours. */
+const SMALL_ELEMENTS = 2 ** 14;
+const MAX_SMALL_NODES = 48;
+/** A constant of more elements is passed in, so that sessions need not each hold a copy. */
+const MAX_EMBEDDED_ELEMENTS = 64;
 
-function ancestorsOf(values: readonly Value[]): Set<Node> {
-  const found = new Set(values.map((value) => value.node));
-  for (const node of found) for (const input of node.inputs) found.add(input.node);
-  return found;
-}
+const convertsHalves = (node: Node): boolean => node.op === "Cast" && [...node.inputs, ...node.outputs].some(isHalf);
+const isLarge = (node: Node): boolean =>
+  [...node.inputs, ...node.outputs].some(({ shape }) => sizeOf(shape) >= SMALL_ELEMENTS);
 
-function selfContained(own: readonly Node[]): Pick<Subgraph, "inputs" | "nodes"> {
+/** Adds the constants and aliases that `own` reads. A GPU's arrays cannot be given another shape from outside. */
+function selfContained(own: ReadonlySet<Node>, onGpu: boolean): Pick<Subgraph, "inputs" | "nodes"> {
   const inputs = new Set<Value>();
   const nodes = new Set<Node>();
+  const belongs = (value: Value): boolean =>
+    value.node.op === "constant"
+      ? onGpu || sizeOf(value.shape) <= MAX_EMBEDDED_ELEMENTS
+      : isAlias(value.node) && value.node.op !== "part" && (onGpu || own.has(ownerOf(value).node));
   const include = (node: Node): void => {
     for (const input of node.inputs) {
       if (nodes.has(input.node)) continue;
-      if (REPEATABLE.has(input.node.op)) include(input.node);
+      if (belongs(input)) include(input.node);
       else inputs.add(input);
     }
     nodes.add(node);
   };
   own.forEach(include);
-  return { inputs: [...inputs], nodes: [...nodes] };
+  return {
+    inputs: [...inputs],
+    nodes: Array.from(nodes, (node) => (node.op === "barrier" ? { ...node, op: "Identity" } : node)),
+  };
 }
 
-/**
- * Drops what the milestones do not need, and cuts the rest before each host node and after each milestone. Milestones
- * are reached in the order given, and the last one ends the program. Their values, and those that host nodes read,
- * must come from operators that are not repeatable.
- */
-export function planStages(graph: Graph, milestones: readonly (readonly Value[])[]): Stage[] {
-  const live = ancestorsOf(milestones.flat());
-  const work = graph.nodes.filter((node) => live.has(node) && node.op !== "input" && !REPEATABLE.has(node.op));
-  const done = new Set<Node>();
-  const cuts: { own: Node[]; hostNode?: Node; reached: number[] }[] = [];
-  let own: Node[] = [];
-  let next = 0;
-  const cutIfDue = (hostNode?: Node): void => {
-    const reached: number[] = [];
-    while (milestones[next]?.every((value) => done.has(value.node))) reached.push(next++);
-    if (!hostNode && reached.length === 0) return;
-    cuts.push({ own, hostNode, reached });
-    own = [];
+/** `isFilled` tells the graph inputs that need a step from those that are read where they are. */
+export function planSteps(
+  order: readonly Node[],
+  goals: Goals,
+  backend: Backend,
+  isFilled: (input: Value) => boolean,
+): Step[] {
+  const steps: Step[] = [];
+  const made = new Map<Step, Value[]>();
+  let open = new Set<Node>();
+  const cut = (): void => {
+    if (open.size === 0) return;
+    steps.push({ kind: "stage", ...selfContained(open, backend === "gpu"), outputs: [] });
+    made.set(
+      steps.at(-1)!,
+      [...open].flatMap((node) => node.outputs),
+    );
+    open = new Set();
   };
-  cutIfDue();
-  for (const node of work) {
-    done.add(node);
-    if (node.op !== "host") own.push(node);
-    cutIfDue(node.op === "host" ? node : undefined);
-  }
+  const isOpen = (value: Value): boolean => open.has(ownerOf(value).node);
+  const push = (kind: "fill" | "host" | "cast" | "fetch", node: Node): void => {
+    // A step that needs nothing of the open stage can go before it.
+    if (node.inputs.some(isOpen)) cut();
+    steps.push({ kind, node, inputs: node.inputs, outputs: node.outputs });
+  };
+  const waitFor = (flat: Value | undefined): void => {
+    if (flat) steps.push({ kind: "wait", inputs: [flat], outputs: [] });
+  };
 
-  const parts = cuts.map((cut) => ({ ...cut, ...selfContained(cut.own) }));
-  const wanted = new Set([
-    ...milestones.flat(),
-    ...parts.flatMap(({ inputs, hostNode }) => [...inputs, ...(hostNode?.inputs ?? [])]),
-  ]);
-  return parts.map(({ own, ...stage }) => ({
-    ...stage,
-    outputs: own.flatMap((node) => node.outputs).filter((value) => wanted.has(value)),
-  }));
+  const done = new Set<Node>();
+  const isDone = (value: Value): boolean => done.has(ownerOf(value).node);
+  let [milestone, consumer] = [0, 0];
+  const deliver = (): void => {
+    for (; goals.consumed[consumer]?.values.every(isDone); consumer++) {
+      const { values, flat } = goals.consumed[consumer]!;
+      cut();
+      waitFor(goals.consumed[consumer - 1]?.flat);
+      steps.push({ kind: "consume", index: consumer, inputs: values, outputs: [flat] });
+    }
+    for (; goals.milestones[milestone]?.every(isDone); milestone++) {
+      const values = goals.milestones[milestone]!;
+      if (backend === "binding" && values.some(isOpen)) return;
+      if (backend !== "binding") cut();
+      steps.push({ kind: "milestone", index: milestone, inputs: values, outputs: [] });
+    }
+  };
+
+  const fetches = order.filter(({ op }) => op === "fetch");
+  let fetched = 0;
+  const take = (node: Node): void => {
+    if (node.op === "input") {
+      if (isFilled(node.outputs[0]!)) push("fill", node);
+    } else if (node.op === "fetch") {
+      cut();
+      if (fetched++ === 0) push("fetch", node);
+      waitFor(node.outputs[0]);
+      if (fetched < fetches.length) push("fetch", fetches[fetched]!);
+    } else if (node.op === "barrier") {
+      // Within a session ONNX Runtime picks the order, and might recompute early or not at all.
+      if (backend !== "direct") cut();
+    } else if (node.op === "host") push("host", node);
+    // The binding has no bfloat16, and within a session a round trip through float16 is dropped.
+    else if (convertsHalves(node) && backend !== "direct") push("cast", node);
+    else if (node.op !== "constant" && !isAlias(node)) {
+      const isAlone = backend === "direct" && (isLarge(node) || convertsHalves(node));
+      if (isAlone) cut();
+      open.add(node);
+      if (isAlone || (backend === "direct" && open.size === MAX_SMALL_NODES)) cut();
+    }
+  };
+
+  deliver();
+  for (const node of order) {
+    take(node);
+    done.add(node);
+    deliver();
+  }
+  cut();
+  deliver();
+  waitFor(goals.consumed.at(-1)?.flat);
+
+  const wanted = new Set([...goals.kept, ...steps.flatMap((step) => step.inputs)].map(ownerOf));
+  for (const [step, values] of made) step.outputs = values.filter((value) => wanted.has(value));
+  return steps;
 }

@@ -1,0 +1,64 @@
+// Runs stages through the addon, on our own arrays.
+import { setImmediate as nextTurn } from "node:timers/promises";
+import { ELEMENT_TYPES } from "../../../worker/element-types.js";
+import { describeType, type Elements, type Value } from "../graph/graph.js";
+import { encodeModel, type Subgraph } from "../graph/onnx.js";
+import type { Port, SessionHandle } from "./addon.js";
+import { bytesOfType } from "./memory.js";
+import { addSpan, isProfiling } from "./profile.js";
+import type { DirectRuntime } from "./runtime.js";
+import { describeStage, SharedSessions } from "./stage-identity.js";
+
+/** Work that takes less than this is not worth handing to another thread. The event loop gets a turn this often. */
+const BRIEF_MS = 2;
+const NO_TIMES = new Float64Array(0);
+
+const sessions = new SharedSessions<SessionHandle>();
+let lastTurn = 0;
+
+function portOf(value: Value): Port {
+  const { name, shape, dtype } = value;
+  return { name, shape, elementType: ELEMENT_TYPES[dtype].onnx, bytes: bytesOfType(value) };
+}
+
+/** Stages that follow one another with nothing for the host to do between them. */
+export class DirectStages {
+  readonly #runtime: DirectRuntime;
+  readonly #stages: readonly Subgraph[];
+  readonly #sessions: SessionHandle[];
+  readonly #ports: Value[];
+  #lastMs = Number.POSITIVE_INFINITY;
+
+  constructor(runtime: DirectRuntime, stages: readonly Subgraph[]) {
+    const portsOf = ({ inputs, outputs }: Subgraph): Value[] => [...inputs, ...outputs];
+    const open = (stage: Subgraph): SessionHandle =>
+      runtime.addon.openSession(encodeModel(stage), portsOf(stage).map(portOf), stage.inputs.length);
+    this.#runtime = runtime;
+    this.#stages = stages;
+    this.#sessions = stages.map((stage) => sessions.get(stage, () => open(stage)));
+    this.#ports = stages.flatMap(portsOf);
+  }
+
+  async run(values: ReadonlyMap<Value, unknown>): Promise<void> {
+    const { addon, engine } = this.#runtime;
+    if (performance.now() - lastTurn > BRIEF_MS && this.#lastMs <= BRIEF_MS) {
+      await nextTurn();
+      lastTurn = performance.now();
+    }
+    const arrays = this.#ports.map((value) => values.get(value) as Elements);
+    const times = isProfiling() ? new Float64Array(this.#sessions.length + 1) : NO_TIMES;
+    const start = performance.now();
+    if (this.#lastMs <= BRIEF_MS) addon.runSessions(this.#sessions, arrays, times);
+    else await addon.runSessionsInBackground(engine, this.#sessions, arrays, times);
+    this.#lastMs = performance.now() - start;
+    if (times !== NO_TIMES) this.#report(times);
+  }
+
+  #report(times: Float64Array): void {
+    for (const [at, stage] of this.#stages.entries()) {
+      const [inputs, outputs] = [stage.inputs, stage.outputs].map((list) => list.map(describeType).join(", "));
+      const details = { inputs: inputs!, outputs: outputs! };
+      addSpan({ name: describeStage(stage), track: "operators", start: times[at]!, end: times[at + 1]!, details });
+    }
+  }
+}

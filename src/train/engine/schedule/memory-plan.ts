@@ -1,0 +1,131 @@
+// Gives every array of a program a lifetime, and a place that it shares with arrays of other lifetimes.
+import type { Elements, Value } from "../graph/graph.js";
+import { ALIGNMENT, bytesOfType } from "../run/memory.js";
+import { isAlias, ownerOf } from "./aliases.js";
+import type { Step } from "./stages.js";
+
+const ELEMENTWISE = new Set("Abs Add Div Erf Exp Log Max Min Mul Neg Reciprocal Relu Sigmoid Sqrt Sub Tanh".split(" "));
+/** Other operators whose kernel gives the right result when this input and the output are one array. */
+const OVERWRITTEN_INPUT: Record<string, number> = { Softmax: 0, ScatterElements: 0, ScatterND: 0, Gemm: 2 };
+
+/** `bytes` that are in use from step `first` to step `last`, both included. */
+export interface Lifetime {
+  bytes: number;
+  first: number;
+  last: number;
+}
+
+/** Places the largest first, each in the lowest gap between the arrays that live at the same time as it. */
+export function assignOffsets(lifetimes: readonly Lifetime[]): { offsets: number[]; bytes: number } {
+  const offsets = lifetimes.map(() => 0);
+  const byOffset: (Lifetime & { offset: number })[] = [];
+  let total = 0;
+  for (const [index, { bytes, first, last }] of [...lifetimes.entries()].sort(([, a], [, b]) => b.bytes - a.bytes)) {
+    const size = Math.ceil(bytes / ALIGNMENT) * ALIGNMENT;
+    let offset = 0;
+    for (const other of byOffset) {
+      if (other.offset >= offset + size) break;
+      if (other.first <= last && first <= other.last) offset = Math.max(offset, other.offset + other.bytes);
+    }
+    byOffset.splice(byOffset.findLastIndex((other) => other.offset <= offset) + 1, 0, {
+      bytes: size,
+      first,
+      last,
+      offset,
+    });
+    offsets[index] = offset;
+    total = Math.max(total, offset + size);
+  }
+  return { offsets, bytes: total };
+}
+
+export interface Demands {
+  /** For each milestone, the array that each of its values is to end up in. */
+  targets: readonly (readonly Elements[])[];
+  /** For each consumer, where in its flat array each value is to end up. */
+  offsets: readonly (readonly number[])[];
+  /** Read after the last step. */
+  kept: readonly Value[];
+  /** Whether an operator may write over an input that nothing else will read. */
+  inPlace: boolean;
+  /** Whether what only stages touch stays on the GPU. */
+  onDevice: boolean;
+}
+
+export interface MemoryPlan {
+  /** For each value that a step writes on the host: a byte offset into the arena, or the target that it is made in. */
+  places: Map<Value, number | Elements>;
+  /** The values that stay on the GPU, each with the last step that reads it. */
+  resident: Map<Value, number>;
+  bytes: number;
+}
+
+/** The inputs that a stage of one operator could write its result over. */
+function overwritable(step: Step): Value[] {
+  if (step.kind !== "stage" || step.outputs.length !== 1) return [];
+  const [node, another] = step.nodes.filter((each) => each.op !== "constant" && !isAlias(each));
+  if (another || node!.inputs.length > (ELEMENTWISE.has(node!.op) ? 2 : 3)) return [];
+  const owners = node!.inputs.map(ownerOf);
+  if (ELEMENTWISE.has(node!.op)) return owners;
+  const owner = owners[OVERWRITTEN_INPUT[node!.op] ?? -1];
+  return owner && owners.indexOf(owner) === owners.lastIndexOf(owner) ? [owner] : [];
+}
+
+export function planMemory(steps: readonly Step[], demands: Demands): MemoryPlan {
+  const lifetimes = new Map<Value, Lifetime>();
+  const onHost = new Set<Value>();
+  const read = (value: Value, at: number): void => {
+    const lifetime = lifetimes.get(ownerOf(value));
+    if (lifetime) lifetime.last = at;
+  };
+  for (const [at, { kind, inputs, outputs }] of steps.entries()) {
+    for (const value of inputs) read(value, at);
+    for (const value of outputs) lifetimes.set(value, { bytes: bytesOfType(value), first: at, last: at });
+    if (kind !== "stage") for (const value of [...inputs, ...outputs]) onHost.add(ownerOf(value));
+  }
+  for (const value of demands.kept) read(value, steps.length);
+
+  // Going backwards, so that the place of a result is known before that of what it is computed over.
+  const homes = new Map<Value, { within: Value; offset: number } | Elements>();
+  const canMove = (value: Value, at: number): boolean =>
+    lifetimes.get(value)?.last === at && value.node.op !== "fetch" && !homes.has(value);
+  for (const [at, step] of [...steps.entries()].reverse()) {
+    if (step.kind === "milestone" || step.kind === "consume") {
+      // The receiver may change its array, so a value that is read later is copied there instead.
+      for (const [position, value] of step.inputs.map(ownerOf).entries()) {
+        if (!canMove(value, at)) continue;
+        const offset = Float32Array.BYTES_PER_ELEMENT * (demands.offsets[step.index]?.[position] ?? 0);
+        homes.set(
+          value,
+          step.kind === "consume" ? { within: step.outputs[0]!, offset } : demands.targets[step.index]![position]!,
+        );
+      }
+    }
+    const [result] = step.outputs;
+    const fits = (value: Value): boolean =>
+      value.dtype === result!.dtype && bytesOfType(value) === bytesOfType(result!);
+    const input = demands.inPlace ? overwritable(step).find((value) => canMove(value, at) && fits(value)) : undefined;
+    if (!input) continue;
+    const home = homes.get(result!) ?? { within: result!, offset: 0 };
+    // A small value must not make a large flat array live longer.
+    if (ArrayBuffer.isView(home) || bytesOfType(home.within) <= 2 * bytesOfType(input)) homes.set(input, home);
+  }
+
+  const resident = new Map<Value, number>();
+  const inArena = new Map<Value, Lifetime>();
+  for (const [value, lifetime] of lifetimes) {
+    const home = homes.get(value);
+    if (demands.onDevice && !onHost.has(value)) resident.set(value, lifetime.last);
+    else if (!home) inArena.set(value, lifetime);
+    else if (!ArrayBuffer.isView(home)) {
+      const outer = lifetimes.get(home.within)!;
+      outer.first = Math.min(outer.first, lifetime.first);
+    }
+  }
+  const { offsets, bytes } = assignOffsets([...inArena.values()]);
+  const places = new Map<Value, number | Elements>(Array.from(inArena.keys(), (value, at) => [value, offsets[at]!]));
+  for (const [value, home] of homes) {
+    places.set(value, ArrayBuffer.isView(home) ? home : (places.get(home.within) as number) + home.offset);
+  }
+  return { places, resident, bytes };
+}
