@@ -1,11 +1,10 @@
 import { closeSync, mkdirSync, openSync } from "node:fs";
 import { hostname } from "node:os";
 import { dirname, resolve } from "node:path";
-import type Pino from "pino";
+import pino from "pino";
 import { messageOf } from "../../common/errors.js";
 import type { Agent } from "../agent/agent.js";
 import type { LaunchEvent } from "../launch-event.js";
-import { loadBundle } from "../load-bundle.js";
 import { UsageError } from "../options/usage-error.js";
 
 /** Rises when a field is removed or changes its meaning. */
@@ -26,8 +25,7 @@ function open(path: string): number {
   }
 }
 
-function createLogger(agent: Agent, path: string, fd: number): Pino.Logger {
-  const { exports: pino, keepCompiled } = loadBundle<typeof Pino>("pino");
+function createLogger(agent: Agent, path: string, fd: number): pino.Logger {
   const destination = pino.destination({ dest: fd, sync: true });
   const base = { version: EVENT_LOG_VERSION, jobId: agent.config.jobId, agent: { host: hostname(), pid: process.pid } };
   const logger = pino({ base, timestamp: false, formatters: { level: (level) => ({ level }) } }, destination);
@@ -35,7 +33,6 @@ function createLogger(agent: Agent, path: string, fd: number): Pino.Logger {
     if (logger.level !== "silent") agent.log.warn(`cannot write --event-log ${path}, so it ends here: ${message}`);
     logger.level = "silent";
   });
-  keepCompiled();
   return logger;
 }
 
@@ -43,20 +40,7 @@ function createLogger(agent: Agent, path: string, fd: number): Pino.Logger {
 export function writeEventLog(agent: Agent, file: string): void {
   const path = resolve(agent.config.cwd, file);
   const fd = open(path);
-  const queue: (LaunchEvent & { time: string })[] = [];
-  let logger: Pino.Logger | undefined;
-  const flush = (): void => {
-    logger ??= createLogger(agent, path, fd);
-    for (const event of queue.splice(0)) logger[levelOf(event)](event);
-  };
-  agent.on("event", (event) => {
-    queue.push({ time: new Date().toISOString(), ...event });
-    // The first events wait a turn, so that pino loads while the workers start and not before they do.
-    if (logger) flush();
-    else setImmediate(flush);
-  });
-  agent.on("close", () => {
-    flush();
-    closeSync(fd);
-  });
+  const logger = createLogger(agent, path, fd);
+  agent.on("event", (event) => logger[levelOf(event)]({ time: new Date().toISOString(), ...event }));
+  agent.on("close", () => closeSync(fd));
 }
