@@ -16,6 +16,8 @@ export type WorkerMessage =
   | { type: "result"; value: string }
   /** Whether this worker can enter the next generation without being restarted. */
   | { type: "recoverable"; recoverable: boolean; warmUp?: string[] }
+  /** The first commit of a generation: the job has made progress, so a failure after it is not backed off. */
+  | { type: "committed" }
   | { type: "suspended"; error?: string | undefined };
 
 export type AgentMessage =
