@@ -6,6 +6,7 @@ import type { LaunchEvent } from "../launch-event.js";
 import type { StreamName } from "../logs/console-sink.js";
 import type { Environment } from "../options/launch-options.js";
 import type { Worker } from "../processes/worker.js";
+import type { WorkerProcess } from "../processes/worker-process.js";
 import type { ServerAccess } from "./server-access.js";
 
 /** What features of the agent can attach to. Listeners must not throw. */
@@ -19,6 +20,8 @@ export interface AgentEvents {
   directive: [directive: Directive];
   /** A worker is about to start. Listeners may add variables. */
   environment: [env: Environment, localRank: number];
+  /** After `environment`. A listener may offer a process that is waiting for this local rank. */
+  standby: [localRank: number, offer: { process?: WorkerProcess }];
   /** A worker has just been started. */
   worker: [worker: Worker];
   output: [worker: Worker, stream: StreamName];
