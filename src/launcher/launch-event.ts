@@ -27,7 +27,17 @@ interface WorkerIdentity {
 
 /** What happens to a job, as this node sees it. */
 export type LaunchEvent =
-  | { type: "waiting"; reason: string; spare: boolean }
+  /** `backoff` is set while the job pauses before a restart. */
+  | { type: "waiting"; reason: string; spare: boolean; backoff?: boolean }
+  /** A node, this one or another, is kept out of the job. `pid` is that of its agent. */
+  | {
+      type: "setAside";
+      host: string;
+      pid: number;
+      cause: "failing" | "unstable" | "cannotStart" | "unhealthy" | "drained";
+      reason: string;
+    }
+  | { type: "readmitted"; host: string; pid: number; reason: string }
   | { type: "started"; generation: number; restarts: number; worldSize: number; nodes: number; nodeRank: number }
   | ({ type: "workerStarted"; generation: number } & WorkerIdentity)
   | ({ type: "workerExited"; exitCode?: number; signal?: string; failure?: RankFailure } & WorkerIdentity)

@@ -2,9 +2,9 @@ import type { WebSocket } from "ws";
 import { messageOf } from "../common/errors.js";
 import { validateJson } from "../common/validate.js";
 import { reject } from "../store/connection/rejection.js";
+import { AwakeTimer } from "./awake-time.js";
 import { type JobHost, steadyNow } from "./job-host.js";
 import { type AgentMessage, agentMessage, type Report } from "./protocol.js";
-import { SilenceTimer } from "./silence-timer.js";
 
 export type Join = Extract<AgentMessage, { type: "join" }>;
 
@@ -19,7 +19,7 @@ function onOurClock({ report, sentAt }: { report: Report; sentAt: number }): Rep
 /** Turns one agent's connection into events. `findJob` returns undefined if it has dealt with the socket itself. */
 export function serveAgent(socket: WebSocket, findJob: (join: Join) => JobHost | undefined): void {
   let member: { host: JobHost; nodeId: string } | undefined;
-  let silence = new SilenceTimer(JOIN_TIMEOUT_MS, () => reject(socket, "no join message in 30 s"));
+  let silence = new AwakeTimer(JOIN_TIMEOUT_MS, () => reject(socket, "no join message in 30 s"));
 
   const join = (message: Join): void => {
     if (member) throw new Error("malformed rendezvous message: a second join on one connection");
@@ -30,7 +30,7 @@ export function serveAgent(socket: WebSocket, findJob: (join: Join) => JobHost |
     host.attach(nodeId, socket);
     host.submit({ ...message, report: onOurClock(message) });
     silence.stop();
-    silence = new SilenceTimer(message.node.silenceMs, () => {
+    silence = new AwakeTimer(message.node.silenceMs, () => {
       if (host.isAttached(nodeId, socket)) host.submit({ type: "silent", nodeId });
     });
   };
@@ -50,13 +50,13 @@ export function serveAgent(socket: WebSocket, findJob: (join: Join) => JobHost |
 
   socket.on("message", (data) => {
     if (socket.readyState !== socket.OPEN) return;
-    silence.heard();
+    silence.restart();
     try {
       receive(validateJson(agentMessage, data.toString(), "rendezvous message"));
     } catch (error) {
       reject(socket, messageOf(error));
     }
   });
-  socket.on("ping", () => silence.heard());
+  socket.on("ping", () => silence.restart());
   socket.once("close", () => silence.stop());
 }

@@ -2,17 +2,21 @@ import { randomUUID } from "node:crypto";
 import { EventEmitter } from "node:events";
 import { hostname } from "node:os";
 import type { WebSocket } from "ws";
-import { formatSeconds, MAX_TIMER_MS } from "../common/deadline.js";
+import { formatSeconds } from "../common/deadline.js";
 import { type Endpoint, formatEndpoint } from "../common/endpoint.js";
 import { messageOf } from "../common/errors.js";
 import { backOff } from "../store/connection/backoff.js";
 import { type Connection, type Credentials, DialError, dial } from "../store/connection/dial.js";
+import { AwakeTimer, awakeNow } from "./awake-time.js";
 import { rootCauseFirst } from "./failures.js";
 import type { MonitorMessage, Observation } from "./monitoring/messages.js";
 import {
   type AgentMessage,
   type Directive,
+  type Exclusion,
   type JobSettings,
+  type NodeInfo,
+  type NodeNews,
   type Progress,
   RENDEZVOUS_LIMITS,
   RENDEZVOUS_PATH,
@@ -31,7 +35,8 @@ export interface RendezvousClientOptions extends Credentials {
   server: Endpoint | ((signal: AbortSignal, progress: Progress | undefined) => Promise<ServerLocation>);
   settings: JobSettings;
   /** `address` overrides the one by which this node reached the server. */
-  node: { workers: number; role: string; nodeRank?: number | undefined; address?: string | undefined };
+  node: Pick<NodeInfo, "workers" | "role" | "nodeRank" | "command" | "hasHealthCheck"> &
+    Partial<Pick<NodeInfo, "id" | "address">>;
   /** A free port, as in an `idle` report. */
   masterPort: number;
   heartbeatMs: number;
@@ -41,6 +46,8 @@ export interface RendezvousClientOptions extends Credentials {
   reconnectMs: number;
   /** Something is known to hold the port, so one unanswered attempt shows that it is not our server. */
   portIsTaken?: boolean;
+  /** Awaited after each failed attempt to reach a server that has never answered. A rejection ends the job here. */
+  onUnreachable?: (() => Promise<void>) | undefined;
 }
 
 interface ClientEvents {
@@ -48,6 +55,7 @@ interface ClientEvents {
   directive: [directive: Directive];
   /** A line for the user, about the connection or the job's settings. */
   notice: [message: string];
+  news: [news: NodeNews];
   monitor: [message: MonitorMessage];
 }
 
@@ -58,24 +66,26 @@ const withoutMappedPrefix = (address = ""): string => address.replace(/^::ffff:(
 
 /** An agent's connection to its job. It connects, sends heartbeats and reconnects by itself until it is closed. */
 export class RendezvousClient extends EventEmitter<ClientEvents> {
-  readonly #nodeId = randomUUID();
+  readonly #nodeId: string;
   readonly #closing = new AbortController();
   readonly #running: Promise<void>;
   #report: Report;
   #isLeaving = false;
   #cancellation: AgentMessage | undefined;
   #progress: Progress | undefined;
+  #setAside: Exclusion | undefined;
   #socket: WebSocket | undefined;
   #endpoint: Endpoint | undefined;
   #serverAddress = "";
   #lastDirective: Directive | undefined;
   #stoppedGeneration = 0;
-  #lastHeardAt = performance.now();
+  #lastHeardAt = awakeNow();
   #isOutOfTouch = false;
-  #cutOff: NodeJS.Timeout | undefined;
+  #cutOff: AwakeTimer | undefined;
 
   constructor(private readonly options: RendezvousClientOptions) {
     super();
+    this.#nodeId = options.node.id ?? randomUUID();
     this.#report = { generation: 0, state: "idle", failures: [], masterPort: options.masterPort };
     this.#running = this.#stayConnected();
   }
@@ -98,6 +108,11 @@ export class RendezvousClient extends EventEmitter<ClientEvents> {
     }));
     this.#report = { ...report, failures };
     this.#send({ type: "report", report: this.#report, sentAt: Date.now() });
+  }
+
+  /** Answers a `check`, and leaves the rest of the report as it is. */
+  reportHealth(health: Report["health"]): void {
+    this.report({ ...this.#report, health });
   }
 
   /** Tells the server what the workers are doing. It is dropped while the connection is down or clogged. */
@@ -135,7 +150,7 @@ export class RendezvousClient extends EventEmitter<ClientEvents> {
       const cause = await this.#connectOnce().catch((error: unknown) => error);
       if (signal.aborted || this.#lastDirective?.kind === "end") break;
       if (this.#lastHeardAt !== heardBefore && this.#progress && !this.#isOutOfTouch) attempt = 0;
-      const verdict = this.#reasonToGiveUp(cause);
+      const verdict = this.#reasonToGiveUp(cause) ?? (await this.#prepareRetry());
       if (verdict) {
         const restarts = this.#progress?.restarts ?? 0;
         const { failures } = this.#report;
@@ -145,7 +160,13 @@ export class RendezvousClient extends EventEmitter<ClientEvents> {
       this.#noteOutOfTouch(cause);
       await backOff(attempt, signal).catch(() => {});
     }
-    clearTimeout(this.#cutOff);
+    this.#cutOff?.stop();
+  }
+
+  /** Resolves to a reason to give up, if there is one. */
+  async #prepareRetry(): Promise<string | undefined> {
+    if (this.#endpoint) return undefined;
+    return this.options.onUnreachable?.().then(() => undefined, messageOf);
   }
 
   /** Resolves when the connection has ended, with the cause. */
@@ -163,7 +184,7 @@ export class RendezvousClient extends EventEmitter<ClientEvents> {
       heartbeatMs,
       silenceMs,
       onHeard: () => {
-        this.#lastHeardAt = performance.now();
+        this.#lastHeardAt = awakeNow();
       },
       onMessage: (message) => this.#receive(message),
     });
@@ -175,8 +196,8 @@ export class RendezvousClient extends EventEmitter<ClientEvents> {
     moved?.removeEventListener("abort", drop);
     this.#socket = undefined;
     // A connection that closes, unlike one that falls silent, was good until now.
-    if (!this.#isOutOfTouch && this.#progress && performance.now() - this.#lastHeardAt < silenceMs) {
-      this.#lastHeardAt = performance.now();
+    if (!this.#isOutOfTouch && this.#progress && awakeNow() - this.#lastHeardAt < silenceMs) {
+      this.#lastHeardAt = awakeNow();
     }
     return cause;
   }
@@ -201,20 +222,26 @@ export class RendezvousClient extends EventEmitter<ClientEvents> {
       sentAt: Date.now(),
       leaving: this.#isLeaving,
       progress: this.#progress,
+      setAside: this.#setAside,
     });
     if (this.#cancellation) this.#send(this.#cancellation);
   }
 
   #receive(message: ServerMessage): void {
     if (message.type === "directive") {
+      this.#setAside = "setAside" in message.directive ? message.directive.setAside : undefined;
       this.#deliver(message.directive);
+      return;
+    }
+    if (message.type === "news") {
+      this.emit("news", message.news);
       return;
     }
     if (message.type === "monitor") {
       this.emit("monitor", message.message);
       return;
     }
-    clearTimeout(this.#cutOff);
+    this.#cutOff?.stop();
     if (!this.#progress) for (const notice of message.notices) this.emit("notice", notice);
     else if (this.#isOutOfTouch) this.emit("notice", "reconnected to the rendezvous server");
     this.#isOutOfTouch = false;
@@ -240,9 +267,11 @@ export class RendezvousClient extends EventEmitter<ClientEvents> {
 
   #reasonToGiveUp(cause: unknown): string | undefined {
     const { server, settings, silenceMs, reconnectMs, portIsTaken } = this.options;
-    const fault = cause instanceof DialError ? cause.fault : "unanswered";
+    // With a fixed endpoint, any other error comes from the address itself, and would come again.
+    const otherFault = typeof server === "function" ? "unanswered" : "rejected";
+    const fault = cause instanceof DialError ? cause.fault : otherFault;
     if (fault === "rejected") return messageOf(cause);
-    const waitedMs = performance.now() - this.#lastHeardAt;
+    const waitedMs = awakeNow() - this.#lastHeardAt;
     if (!this.#progress) {
       if (portIsTaken && fault === "unanswered" && !this.#endpoint) {
         return `the port is taken: ${messageOf(cause)}; unless that is this job's server, choose another port`;
@@ -259,7 +288,7 @@ export class RendezvousClient extends EventEmitter<ClientEvents> {
   }
 
   #noteOutOfTouch(cause: unknown): void {
-    const waitedMs = performance.now() - this.#lastHeardAt;
+    const waitedMs = awakeNow() - this.#lastHeardAt;
     if (this.#isOutOfTouch || (!this.#progress && waitedMs < FIRST_NOTICE_MS)) return;
     this.#isOutOfTouch = true;
     const what = this.#progress
@@ -267,7 +296,7 @@ export class RendezvousClient extends EventEmitter<ClientEvents> {
       : "waiting for the rendezvous server";
     this.emit("notice", `${what}: ${messageOf(cause)}`);
     // By then the server, if it lives, has gone on without this node, whose workers must not train on beside it.
-    this.#cutOff = setTimeout(() => this.#stopAlone(), Math.min(this.options.silenceMs - waitedMs, MAX_TIMER_MS));
+    this.#cutOff = new AwakeTimer(this.options.silenceMs - waitedMs, () => this.#stopAlone());
   }
 
   #stopAlone(): void {

@@ -3,7 +3,11 @@ import { type Failure, RENDEZVOUS_LIMITS } from "./protocol.js";
 
 /** Puts the root cause first: ranks that fell by themselves come before those they brought down, then by time. */
 export function rootCauseFirst(failures: Iterable<Failure>): Failure[] {
-  return [...failures]
+  const all = [...failures];
+  // A rank that finished early is suspected only if nothing else explains the failure.
+  const hasPrimary = all.some(({ secondary }) => !secondary);
+  return all
+    .filter(({ exitCode, secondary }) => !(hasPrimary && secondary && exitCode === 0))
     .sort((a, b) => Number(a.secondary ?? false) - Number(b.secondary ?? false) || a.time - b.time)
     .slice(0, RENDEZVOUS_LIMITS.failures);
 }
@@ -16,11 +20,13 @@ export function exitCodeOf({ exitCode, signal }: Failure): number {
 }
 
 /** One line, such as `rank 3 (gpu-07, pid 4112) exited with code 42`. */
-export function describeFailure({ kind, rank, host, pid, signal, exitCode, message, secondary }: Failure): string {
+export function describeFailure(failure: Failure): string {
+  const { kind, rank, host, pid, signal, exitCode, message, secondary, guess } = failure;
   if (kind === "node") return message;
   const who = `${rank === undefined ? "a worker" : `rank ${rank}`} (${host}${pid === undefined ? "" : `, pid ${pid}`})`;
-  if (kind === "hang") return `${who} hung`;
+  if (kind === "hang") return `${who} hung${guess ? " (a guess)" : ""}`;
   if (signal !== undefined) return `${who} was killed by ${signal}`;
+  if (exitCode === 0) return `${who} exited with code 0 while other ranks still needed it`;
   if (exitCode !== undefined) return `${who} exited with code ${exitCode}`;
   return secondary ? `${who} lost a peer` : `${who} failed`;
 }

@@ -1,11 +1,12 @@
 import type { WebSocket } from "ws";
 import { MAX_TIMER_MS } from "../common/deadline.js";
 import { reject } from "../store/connection/rejection.js";
+import { timeAsleep } from "./awake-time.js";
 import { advance } from "./machine/advance.js";
 import type { Effect, Event, Job, Milestone } from "./machine/state.js";
 import { JobMonitor } from "./monitoring/job-monitor.js";
 import type { MonitorMessage } from "./monitoring/messages.js";
-import type { Outcome, Progress, ServerMessage } from "./protocol.js";
+import type { NodeNews, Outcome, Progress, ServerMessage } from "./protocol.js";
 
 export interface JobRecord extends Progress {
   outcome?: Outcome | undefined;
@@ -19,6 +20,14 @@ export interface JobHostHooks {
   /** The last node has gone. */
   onEmpty(): void;
 }
+
+/** A step visits every node, so a large job rests between steps, and leaves most of the time to its sockets. */
+const REST_PER_STEP = 3;
+const LARGE_JOB = 256;
+const SHORTEST_REST_MS = 2;
+const LONGEST_REST_MS = 100;
+/** News of a node goes to itself and to so many others, or a wave of it would cost O(nodes²) messages. */
+const NEWS_AUDIENCE = 64;
 
 /** Epoch milliseconds that never step back, whatever happens to the wall clock. */
 export function steadyNow(): number {
@@ -48,6 +57,8 @@ export class JobHost {
   readonly #sockets = new Map<string, WebSocket>();
   #events: Event[] = [];
   #wakeUp: NodeJS.Timeout | undefined;
+  #restUntil = 0;
+  #timeAsleep = timeAsleep();
   #isBusy = false;
   #isStopped = false;
 
@@ -89,16 +100,26 @@ export class JobHost {
   #schedule(): void {
     if (this.#isBusy || this.#isStopped) return;
     this.#isBusy = true;
-    setImmediate(() => void this.#step());
+    const restMs = this.#restUntil - performance.now();
+    if (restMs < SHORTEST_REST_MS) setImmediate(() => void this.#step());
+    else setTimeout(() => void this.#step(), Math.min(restMs, LONGEST_REST_MS));
   }
 
   async #step(): Promise<void> {
     if (this.#isStopped) return;
     clearTimeout(this.#wakeUp);
+    const pausedMs = timeAsleep() - this.#timeAsleep;
+    this.#timeAsleep += pausedMs;
+    if (pausedMs > 0) this.#events.unshift({ type: "resumed", pausedMs });
+    const startedAt = performance.now();
     const { job, effects, wakeAt } = advance(this.job, this.#events, steadyNow());
+    const isLarge = job.nodes.size >= LARGE_JOB;
+    this.#restUntil = performance.now() + (isLarge ? REST_PER_STEP * (performance.now() - startedAt) : 0);
     this.#events = [];
     // A node may reconnect during the save, and its new socket must not get what was meant for the old one.
-    const sockets = effects.map((effect) => ("nodeId" in effect ? this.#sockets.get(effect.nodeId) : undefined));
+    const sockets = effects.map((effect) =>
+      effect.nodeId !== undefined ? this.#sockets.get(effect.nodeId) : undefined,
+    );
     if (this.hooks.save && !isSameRecord(recordOf(job), recordOf(this.job))) {
       try {
         await this.hooks.save(recordOf(job));
@@ -119,13 +140,20 @@ export class JobHost {
     }
   }
 
-  #record(milestone: Milestone): void {
+  #spread(news: NodeNews, subject: WebSocket | undefined): void {
+    const audience = new Set(subject && [subject]);
+    for (const socket of this.#sockets.values()) if (audience.add(socket).size > NEWS_AUDIENCE) break;
+    for (const socket of audience) send(socket, { type: "news", news });
+  }
+
+  #record(milestone: Milestone, subject: WebSocket | undefined): void {
+    if (milestone.type === "setAside" || milestone.type === "readmitted") this.#spread(milestone, subject);
     this.monitor.onMilestone(milestone, steadyNow());
     this.hooks.onMilestone(milestone);
   }
 
   #carryOut(effect: Effect, socket: WebSocket | undefined): void {
-    if (effect.type === "record") this.#record(effect.milestone);
+    if (effect.type === "record") this.#record(effect.milestone, socket);
     else if (!socket) return;
     else if (effect.type === "direct") send(socket, { type: "directive", directive: effect.directive });
     else if (effect.type === "admit") send(socket, { type: "joined", runId: this.job.runId, notices: effect.notices });

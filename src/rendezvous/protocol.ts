@@ -29,6 +29,12 @@ const jobSettings = z
     joinTimeoutMs: milliseconds,
     /** How long workers may make no progress. Without it, for ever. */
     hangTimeoutMs: z.optional(milliseconds),
+    /** A worker that exits with one of these ends the job. */
+    noRestartExitCodes: z.optional(z.array(between(1, 255)).check(z.maxLength(255))),
+    /** The least time between the second and third starts of a job that keeps failing. It grows from there. */
+    backoffMs: z.optional(milliseconds),
+    /** How many failures, or dropouts, set a node aside. 0 means that none do. */
+    setAsideAfter: z.optional(count),
   })
   .check(z.refine((settings) => settings.minNodes <= settings.maxNodes, "minNodes exceeds maxNodes"));
 export type JobSettings = z.infer<typeof jobSettings>;
@@ -49,6 +55,9 @@ const nodeInfo = z.object({
   serverAddress: name,
   /** The node counts as dead after this long without a heartbeat. */
   silenceMs: milliseconds,
+  /** A digest of the script and its arguments. */
+  command: z.optional(name),
+  hasHealthCheck: z.optional(z.boolean()),
 });
 export type NodeInfo = z.infer<typeof nodeInfo>;
 
@@ -67,7 +76,9 @@ const failure = z.object({
   time: z.number(),
   /** It fell because another rank did, so it never leads the summary. */
   secondary: z.optional(z.boolean()),
-  /** A restart cannot help, as with a missing script. */
+  /** With `hang`: the evidence does not single this rank out. */
+  guess: z.optional(z.boolean()),
+  /** A restart on this node cannot help, as with a missing script. */
   fatal: z.optional(z.boolean()),
 });
 export type Failure = z.infer<typeof failure>;
@@ -85,8 +96,19 @@ const report = z.object({
   failures,
   /** With `idle`: a free port, which becomes MASTER_PORT if this node gets rank 0. */
   masterPort: z.optional(between(0, 65535)),
+  /** A worker here made a commit in this generation. */
+  committed: z.optional(z.boolean()),
+  /** The latest health check: the `round` of the directive that asked for it, and why it failed if it did. */
+  health: z.optional(z.object({ round: count, fault: z.optional(text) })),
 });
 export type Report = z.infer<typeof report>;
+
+/** Why a node is kept out of the job. */
+const exclusion = z.object({
+  cause: z.enum(["failing", "unstable", "cannotStart", "unhealthy", "drained"]),
+  reason: text,
+});
+export type Exclusion = z.infer<typeof exclusion>;
 
 /** What must outlive a server for its job to carry on elsewhere. */
 const progress = z.object({ runId: name, generation: count, restarts: count });
@@ -101,6 +123,8 @@ export const agentMessage = z.discriminatedUnion("type", [
     sentAt: z.number(),
     leaving: z.boolean(),
     progress: z.optional(progress),
+    /** As the last directive said. */
+    setAside: z.optional(exclusion),
   }),
   z.object({ type: z.literal("report"), report, sentAt: z.number() }),
   z.object({ type: z.literal("leave") }),
@@ -143,7 +167,17 @@ const stopCause = z.enum(["failure", "hang", "resize", "disconnected"]);
 export type StopCause = z.infer<typeof stopCause>;
 
 const directive = z.discriminatedUnion("kind", [
-  z.object({ kind: z.literal("wait"), reason: z.string(), spare: z.boolean() }),
+  z.object({
+    kind: z.literal("wait"),
+    reason: z.string(),
+    /** The job is running without this node. */
+    spare: z.boolean(),
+    /** The job is pausing before a restart. */
+    isBackoff: z.optional(z.boolean()),
+    setAside: z.optional(exclusion),
+  }),
+  /** Run the health check until it passes, and report each change. */
+  z.object({ kind: z.literal("check"), round: count }),
   z.object({ kind: z.literal("run"), assignment }),
   z.object({
     kind: z.literal("stop"),
@@ -155,14 +189,23 @@ const directive = z.discriminatedUnion("kind", [
     /** With `hang`: the ranks to kill, which may be in no state to stop by themselves, and the diagnosis. */
     hungRanks: z.optional(z.array(count)),
     hang: z.optional(failure),
+    setAside: z.optional(exclusion),
   }),
   z.object({ kind: z.literal("end"), outcome }),
 ]);
 export type Directive = z.infer<typeof directive>;
 
+/** News of a node, this one or another, for the agent's log. */
+const nodeNews = z.discriminatedUnion("type", [
+  z.object({ type: z.literal("setAside"), host: name, pid: count, ...exclusion.shape }),
+  z.object({ type: z.literal("readmitted"), host: name, pid: count, reason: text }),
+]);
+export type NodeNews = z.infer<typeof nodeNews>;
+
 export const serverMessage = z.discriminatedUnion("type", [
   z.object({ type: z.literal("joined"), runId: name, notices: z.array(z.string()) }),
   z.object({ type: z.literal("directive"), directive }),
+  z.object({ type: z.literal("news"), news: nodeNews }),
   z.object({ type: z.literal("monitor"), message: monitorMessage }),
 ]);
 export type ServerMessage = z.infer<typeof serverMessage>;

@@ -4,8 +4,8 @@ import { messageOf } from "../common/errors.js";
 import { validateJson } from "../common/validate.js";
 import { DialError } from "../store/connection/dial.js";
 import { rejectionIn } from "../store/connection/rejection.js";
+import { AwakeTimer } from "./awake-time.js";
 import { type ServerMessage, serverMessage } from "./protocol.js";
-import { SilenceTimer } from "./silence-timer.js";
 
 export interface LinkOptions {
   where: string;
@@ -25,11 +25,11 @@ export function holdLink(socket: WebSocket, options: LinkOptions): Promise<DialE
     socket.terminate();
   };
   const heartbeat = setInterval(() => socket.ping(), options.heartbeatMs);
-  const silence = new SilenceTimer(options.silenceMs, () =>
+  const silence = new AwakeTimer(options.silenceMs, () =>
     drop(new DialError("unanswered", `${where} stopped answering heartbeats`)),
   );
   const heard = (): void => {
-    silence.heard();
+    silence.restart();
     options.onHeard();
   };
 

@@ -8,7 +8,9 @@ import { Listener, type ListenOptions } from "../store/connection/listener.js";
 import { reject } from "../store/connection/rejection.js";
 import { StoreService } from "../store/server/service.js";
 import { type Join, serveAgent } from "./agent-connection.js";
+import { CONTROL_PATH, serveControl } from "./control.js";
 import { JobHost, type JobRecord, send } from "./job-host.js";
+import { outcomeForBystander, SEPARATE_JOBS } from "./machine/admission.js";
 import { type Job, type Milestone, nameOf, newJob } from "./machine/state.js";
 import { type JobSettings, type Outcome, RENDEZVOUS_LIMITS, RENDEZVOUS_PATH } from "./protocol.js";
 
@@ -25,6 +27,8 @@ export interface RendezvousServerOptions extends ListenOptions {
   onlyJob?: string | undefined;
   /** With `onlyJob`: the host's own settings, so that they hold even if another node joins before it does. */
   settings?: JobSettings | undefined;
+  /** With `onlyJob`, for a job of one node: the id of that node. Any other agent belongs to another job. */
+  onlyNode?: string | undefined;
   /** For use with `onlyJob`. */
   journal?: Journal | undefined;
 }
@@ -57,6 +61,7 @@ export class RendezvousServer extends EventEmitter<ServerEvents> {
       onRequest: (request, response) => void server.#serveStatus(request, response),
       onConnection: (socket, path, jobId) => {
         if (path === RENDEZVOUS_PATH) serveAgent(socket, (join) => server.#findJob(jobId, join, socket));
+        else if (path === CONTROL_PATH) serveControl(socket, () => server.#hostToControl(jobId));
         else server.#serveStore(socket, jobId);
       },
     });
@@ -105,6 +110,14 @@ export class RendezvousServer extends EventEmitter<ServerEvents> {
     this.#store.serve(socket, jobId);
   }
 
+  #hostToControl(jobId: string): JobHost {
+    const host = this.#hosts.get(jobId);
+    if (!this.options.token)
+      throw new Error("this server has no token, so it takes no orders; set TSRUN_TOKEN for the job");
+    if (!host) throw new Error(`this server has no job ${JSON.stringify(jobId)}`);
+    return host;
+  }
+
   /** Most servers never get a plain request, so they never load the routes. */
   async #serveStatus(request: IncomingMessage, response: ServerResponse): Promise<void> {
     try {
@@ -119,8 +132,15 @@ export class RendezvousServer extends EventEmitter<ServerEvents> {
     const host = this.#hosts.get(jobId);
     if (host?.job.nodes.has(join.node.id)) return host;
     const outcome = join.progress && this.#outcomes.get(join.progress.runId);
-    if (outcome) {
-      send(socket, { type: "directive", directive: { kind: "end", outcome } });
+    const { onlyNode = join.node.id } = this.options;
+    if (onlyNode !== join.node.id) {
+      reject(socket, `another port is needed, since a job of one node already runs on this one; ${SEPARATE_JOBS}`);
+    } else if (outcome) {
+      const isAnotherJob = join.settings.maxNodes === 1 && join.report.state !== "succeeded";
+      send(socket, {
+        type: "directive",
+        directive: { kind: "end", outcome: outcomeForBystander(outcome, isAnotherJob) },
+      });
       socket.close();
     } else if (this.options.onlyJob !== undefined && this.#outcomes.size > 0) {
       reject(socket, `job ${JSON.stringify(jobId)} has already ended`);

@@ -125,7 +125,7 @@ test("a server that is gone for good ends the job, by name", async () => {
 test("a generation is announced only once the journal has it", async () => {
   const saved = [];
   const save = async (record) => {
-    if (saved.push(record) > 2) throw new Error("no longer the leader");
+    if (saved.push(record) > 1) throw new Error("no longer the leader");
   };
   const server = await startServer({
     onlyJob: "job",
@@ -141,7 +141,6 @@ test("a generation is announced only once the journal has it", async () => {
   expect(node.heard).toMatchObject([{ kind: "end" }]);
   expect(saved.map(({ generation, restarts }) => [generation, restarts])).toEqual([
     [5, 0],
-    [5, 1],
     [6, 1],
   ]);
 });

@@ -1,14 +1,24 @@
+import { createHash } from "node:crypto";
+import { basename } from "node:path";
 import { deferred, MAX_TIMER_MS } from "../../common/deadline.js";
 import { RendezvousClient } from "../../rendezvous/client.js";
 import type { Assignment, Directive, Outcome, Report } from "../../rendezvous/protocol.js";
+import type { Config } from "../options/config.js";
 import type { NodeContext } from "../processes/node-context.js";
 import { type Stop, WorkerSet } from "../processes/worker-set.js";
 import type { AgentEmitter } from "./events.js";
+import { HealthCheck } from "./health-check.js";
 import type { ServerAccess } from "./server-access.js";
 
 export interface MasterPortSource {
   first: number;
   next(): Promise<number>;
+}
+
+/** Tells two jobs apart. The script's folder is left out, as it may differ from node to node. */
+function digestOfCommand({ options }: Config): string {
+  const words = [basename(options.entrypoint ?? ""), ...(options.args ?? [])];
+  return createHash("sha256").update(JSON.stringify(words)).digest("base64url");
 }
 
 /** The agent's loop: does what the server directs, and reports what the workers do. */
@@ -17,11 +27,13 @@ export class AgentLoop {
   /** The latest generation that ran here. */
   assignment: Assignment | undefined;
   readonly #client: RendezvousClient;
+  readonly #healthCheck: HealthCheck | undefined;
   readonly #ended = deferred<Outcome>();
   /** Directives take effect one after another. */
   #queue: Promise<void> = Promise.resolve();
   #isOver = false;
   #wasAdmitted = false;
+  #hasCommitted = false;
 
   constructor(
     private readonly node: NodeContext,
@@ -34,6 +46,8 @@ export class AgentLoop {
       onFailures: () => this.#report("stopping"),
       onSuccess: () => this.#report("succeeded"),
     });
+    const { healthCheck, localAddr } = config.options;
+    this.#healthCheck = healthCheck ? new HealthCheck(node, healthCheck) : undefined;
     // A lone agent cannot lose touch with itself, not even across Ctrl-Z or a laptop's sleep.
     const isAlone = access.hosted !== undefined && config.settings.maxNodes === 1;
     this.#client = new RendezvousClient({
@@ -41,13 +55,17 @@ export class AgentLoop {
       token: access.token,
       tlsCaFile: access.tlsCaFile ?? "",
       portIsTaken: access.portIsTaken,
+      onUnreachable: access.onUnreachable,
       jobId: config.jobId,
       settings: config.settings,
       node: {
+        id: access.nodeId,
         workers: config.workers,
         role: config.role,
         nodeRank: config.nodeRank,
-        address: config.options.localAddr,
+        address: localAddr,
+        command: digestOfCommand(config),
+        hasHealthCheck: this.#healthCheck !== undefined,
       },
       masterPort: masterPorts.first,
       heartbeatMs: config.heartbeatMs,
@@ -55,6 +73,10 @@ export class AgentLoop {
       reconnectMs: config.reconnectMs,
     });
     this.#client.on("notice", log.info).on("directive", (directive) => this.#receive(directive));
+    this.#client.on("news", (news) => events.emit("event", news));
+    events.on("message", (_worker, { type }) => {
+      this.#hasCommitted ||= type === "committed";
+    });
     events.emit("client", this.#client, node.scratchFolder);
   }
 
@@ -64,7 +86,7 @@ export class AgentLoop {
       return await this.#ended.promise;
     } finally {
       this.#isOver = true;
-      await Promise.all([this.#client.close(), this.workers.stop("SIGTERM"), this.#queue]);
+      await Promise.all([this.#client.close(), this.workers.stop("SIGTERM"), this.#healthCheck?.stop(), this.#queue]);
     }
   }
 
@@ -93,12 +115,25 @@ export class AgentLoop {
     if (this.#isOver) return;
     if (directive.kind === "run") this.#run(directive.assignment);
     else if (directive.kind === "stop") await this.#stop(directive);
-    else this.events.emit("event", { type: "waiting", reason: directive.reason, spare: directive.spare });
+    else if (directive.kind === "check") this.#checkHealth(directive.round);
+    else await this.#wait(directive);
+  }
+
+  async #wait({ reason, spare, isBackoff, setAside }: Extract<Directive, { kind: "wait" }>): Promise<void> {
+    this.events.emit("event", { type: "waiting", reason, spare, ...(isBackoff && { backoff: true }) });
+    // Suspended workers may hold the only copy of the state, so they stay until the job has gone on without them.
+    if (setAside && (spare || setAside.cause === "drained")) await this.workers.stop("SIGTERM");
+  }
+
+  #checkHealth(round: number): void {
+    this.#healthCheck?.start((fault) => this.#client.reportHealth({ round, fault }));
   }
 
   #run(assignment: Assignment): void {
     const { generation, restarts, worldSize, groupWorldSize: nodes, groupRank: nodeRank } = assignment;
     this.assignment = assignment;
+    this.#hasCommitted = false;
+    void this.#healthCheck?.stop();
     this.events.emit("event", { type: "started", generation, restarts, worldSize, nodes, nodeRank });
     if (this.#isOver) return; // A listener may have stopped the agent.
     const { token, tlsCaFile } = this.access;
@@ -108,10 +143,11 @@ export class AgentLoop {
   async #stop(stop: Stop): Promise<void> {
     const { generation, cause, reason, final } = stop;
     this.events.emit("event", { type: "stopping", generation, cause, reason, final });
-    await this.workers.standDown(stop);
+    // A drained node's workers go as they do when it is preempted: those that can, save at the next commit first.
+    await (stop.setAside?.cause === "drained" ? this.workers.stop("SIGTERM") : this.workers.standDown(stop));
     const masterPort = await this.masterPorts.next();
     const failures = this.assignment?.generation === generation ? this.workers.failures : [];
-    this.#client.report({ generation, state: "idle", failures, masterPort });
+    this.#client.report({ generation, state: "idle", failures, masterPort, committed: this.#hasCommitted });
   }
 
   #report(state: Report["state"]): void {

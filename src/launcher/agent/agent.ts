@@ -75,7 +75,7 @@ export class Agent extends EventEmitter<AgentEvents> {
 
   /** Fails the running generation for a reason that no exit code shows. */
   reportFailure(failure: Failure): void {
-    if (this.workers.length > 0) this.#loop?.workers.addFailure(failure);
+    this.#loop?.workers.addFailure(failure);
   }
 
   async #takePart(cleanUps: (() => unknown)[]): Promise<Outcome> {

@@ -1,3 +1,4 @@
+import { describeMilestone } from "../../rendezvous/machine/milestones.js";
 import type { LaunchEvent } from "../launch-event.js";
 import type { AgentLog } from "../logs/agent-log.js";
 import type { Config } from "../options/config.js";
@@ -6,7 +7,9 @@ import type { Config } from "../options/config.js";
 export function narrate(event: LaunchEvent, { settings, workers }: Config, log: AgentLog): void {
   const isSingleNode = settings.maxNodes === 1;
   if (event.type === "waiting") {
-    log[isSingleNode && !event.spare ? "debug" : "info"](event.reason);
+    log[isSingleNode && !event.spare && !event.backoff ? "debug" : "info"](event.reason);
+  } else if (event.type === "setAside" || event.type === "readmitted") {
+    log[event.type === "setAside" ? "warn" : "info"](describeMilestone(event));
   } else if (event.type === "started") {
     const { generation, restarts, worldSize, nodes, nodeRank } = event;
     const spent = restarts > 0 ? `, restart ${restarts} of ${settings.maxRestarts}` : "";

@@ -1,6 +1,7 @@
 import { createSocket, type Socket } from "node:dgram";
 import { once } from "node:events";
 import { createServer } from "node:net";
+import { throwIfOutOfDescriptors } from "../../common/descriptors.js";
 import { codeOf } from "../../common/errors.js";
 
 /** Below the ports that the system hands out by itself, and below the usual endpoints. */
@@ -15,6 +16,7 @@ export async function faultInBinding(host: string | undefined, port: number): Pr
     await once(server.listen({ host, port, exclusive: true }), "listening");
     return undefined;
   } catch (error) {
+    throwIfOutOfDescriptors(error, "the agent");
     return codeOf(error) ?? "UNKNOWN";
   } finally {
     server.close();
@@ -43,12 +45,14 @@ export class MasterPorts {
         (error) => codeOf(error) !== "EADDRINUSE",
       );
       claim.bind({ address: "127.0.0.1", port, exclusive: true });
-      if ((await claimed) && (await faultInBinding(undefined, port)) === undefined) {
+      try {
+        if (!(await claimed) || (await faultInBinding(undefined, port)) !== undefined) continue;
         this.close();
         this.#claim = claim;
         return port;
+      } finally {
+        if (this.#claim !== claim) claim.close();
       }
-      claim.close();
     }
     throw new Error(`found no free port from ${FIRST_PORT} to ${FIRST_PORT + PORT_COUNT - 1} for MASTER_PORT`);
   }

@@ -2,7 +2,10 @@ import type { RendezvousClientOptions } from "../../rendezvous/client.js";
 import type { RendezvousServer } from "../../rendezvous/server.js";
 
 /** How this agent reaches the job's server. */
-export interface ServerAccess extends Pick<RendezvousClientOptions, "server" | "token" | "tlsCaFile" | "portIsTaken"> {
+export interface ServerAccess
+  extends Pick<RendezvousClientOptions, "server" | "token" | "tlsCaFile" | "portIsTaken" | "onUnreachable"> {
+  /** Set if the server takes no node but the one with this id. */
+  nodeId?: string | undefined;
   /** Set if this agent hosts the server for the whole job, which an elected host does not. */
   hosted?: RendezvousServer;
   /** Whether the job ends for everybody when this agent goes. */

@@ -5,11 +5,14 @@ import type { CommandModule } from "yargs";
 import { deferred } from "../../common/deadline.js";
 import { DEFAULT_PORT, type Endpoint, formatEndpoint, parseEndpoint } from "../../common/endpoint.js";
 import { codeOf, messageOf } from "../../common/errors.js";
-import type { Milestone } from "../../rendezvous/machine/state.js";
+import { describeMilestone } from "../../rendezvous/machine/milestones.js";
 import type { RendezvousServer, RendezvousServerOptions } from "../../rendezvous/server.js";
 import { linkTo, viewKeyOf } from "../../rendezvous/status/view-key.js";
+import { createAgentLog, LOG_FORMATS, type LogFormat, type LogRecord } from "../logs/agent-log.js";
+import { printable } from "./table.js";
 
 interface ServeArguments {
+  "log-format": LogFormat;
   endpoint: Endpoint;
   "tls-cert": string | undefined;
   "tls-key": string | undefined;
@@ -42,11 +45,13 @@ export const serveCommand: CommandModule<object, ServeArguments> = {
         implies: "tls-key",
       })
       .option("tls-key", { describe: "Its PEM private key", type: "string", requiresArg: true, implies: "tls-cert" })
+      .option("log-format", { describe: "json gives pino's own lines", choices: LOG_FORMATS, default: "text" as const })
       .epilog("Clients must hold the secret in TSRUN_TOKEN, if that is set."),
   handler: serve,
 };
 
-async function serve({ endpoint, "tls-cert": certFile, "tls-key": keyFile }: ServeArguments): Promise<void> {
+async function serve(options: ServeArguments): Promise<void> {
+  const { endpoint, "tls-cert": certFile, "tls-key": keyFile, "log-format": format } = options;
   const token = process.env.TSRUN_TOKEN || undefined;
   const tls = certFile === undefined ? undefined : readIdentity(certFile, keyFile!);
   const stopped = deferred<string>();
@@ -55,17 +60,21 @@ async function serve({ endpoint, "tls-cert": certFile, "tls-key": keyFile }: Ser
   process.on("SIGUSR1", () => {});
   process.stdout.on("error", () => {});
 
+  const sink = { say: (line: string) => void process.stdout.write(`${line}\n`) };
+  const log = createAgentLog(sink, "info", { format, toText });
   const server = await listen({ ...endpoint, token, tls });
-  server.on("milestone", (jobId, milestone) => say(`job ${JSON.stringify(jobId)}: ${describe(milestone)}`));
-  server.on("cleared", (jobId) => say(`job ${JSON.stringify(jobId)}: cleared`));
+  server.on("milestone", (jobId, milestone) =>
+    log.info(`job ${JSON.stringify(jobId)}: ${describeMilestone(milestone)}`, { jobId, event: milestone.type }),
+  );
+  server.on("cleared", (jobId) => log.info(`job ${JSON.stringify(jobId)}: cleared`, { jobId, event: "cleared" }));
   if (!token) process.stderr.write("tsrunctl: TSRUN_TOKEN is not set, so whoever reaches this port can join any job\n");
-  say(`listening on ${formatEndpoint(server)}${tls ? " with TLS" : ""}`);
+  log.info(`listening on ${formatEndpoint(server)}${tls ? " with TLS" : ""}`);
   const host = ["0.0.0.0", "::"].includes(server.host) ? hostname() : token || tls ? endpoint.host : server.host;
-  say(
+  log.info(
     `status page: ${linkTo({ host, port: server.port }, { key: token && viewKeyOf(token), tls: tls !== undefined })}`,
   );
 
-  say(`stopping on ${await stopped.promise}`);
+  log.info(`stopping on ${await stopped.promise}`);
   await server.close();
 }
 
@@ -87,26 +96,7 @@ async function listen(options: RendezvousServerOptions & Endpoint): Promise<Rend
   });
 }
 
-function describe(milestone: Milestone): string {
-  switch (milestone.type) {
-    case "nodeJoined":
-      return `${milestone.host} (agent pid ${milestone.pid}) joined`;
-    case "nodeLeft":
-      return `${milestone.host} (agent pid ${milestone.pid}) left`;
-    case "nodeLost":
-      return `${milestone.host} (agent pid ${milestone.pid}) was lost`;
-    case "started":
-      return `generation ${milestone.generation} started with world size ${milestone.worldSize}`;
-    case "stopping":
-      return `generation ${milestone.generation} is stopping: ${milestone.reason}`;
-    case "failed":
-      return `generation ${milestone.generation} failed`;
-    case "ended":
-      return `${milestone.outcome.status}: ${milestone.outcome.reason}`;
-  }
-}
-
 /** Agents supply part of the text, and must not be able to forge a line or drive the terminal. */
-function say(message: string): void {
-  process.stdout.write(`${new Date().toISOString()} ${message.replace(/\p{Cc}+/gu, " ")}\n`);
+function toText({ time, msg }: LogRecord): string {
+  return `${new Date(time).toISOString()} ${printable(msg)}`;
 }

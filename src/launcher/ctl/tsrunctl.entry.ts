@@ -4,6 +4,7 @@ import yargs from "yargs";
 import { messageOf } from "../../common/errors.js";
 import { packageFile } from "../../package-file.js";
 import { doctorCommand } from "./doctor/command.js";
+import { drainCommand, readmitCommand } from "./drain.js";
 import { serveCommand } from "./serve.js";
 import { statusCommand } from "./status/command.js";
 
@@ -13,6 +14,8 @@ try {
   await yargs(process.argv.slice(2))
     .scriptName("tsrunctl")
     .command(statusCommand)
+    .command(drainCommand)
+    .command(readmitCommand)
     .command(doctorCommand)
     .command(serveCommand)
     .demandCommand(1, "name a command")

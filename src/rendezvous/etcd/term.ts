@@ -91,7 +91,7 @@ export class Term implements Journal {
   async resign(hurry: AbortSignal | undefined): Promise<void> {
     this.#isClosing = true;
     const nodes = [...this.server.jobs().values()].flatMap((job) => [...job.nodes.values()]);
-    this.#hasSuccessors ||= nodes.some((node) => !node.leaving && node.disconnectedAt === undefined);
+    this.#hasSuccessors ||= nodes.some((node) => !node.leaving && !node.away);
     await this.server.close();
     if (this.ended.aborted) return;
     await within(this.#leaveOffice(), "etcd", { timeoutMs: RESIGN_TIMEOUT_MS, signal: hurry }).catch(() => {});

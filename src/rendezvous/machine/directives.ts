@@ -1,25 +1,44 @@
 import { countOf } from "../../common/wording.js";
 import type { Directive } from "../protocol.js";
+import { outcomeForBystander } from "./admission.js";
+import { healthCheckRound, needsHealthCheck } from "./set-aside.js";
 import { type Job, type Node, type Step, setAlarm, updateNode } from "./state.js";
 
 /** Every arrival changes the reason for waiting. Telling all nodes each time would cost O(nodes²) messages. */
 const NOTICE_INTERVAL_MS = 1000;
+/** A larger job spaces its notices out further. */
+const NOTICES_PER_INTERVAL = 1000;
 
-function directiveFor(job: Job, { assignment, report, leaving }: Node): Directive {
+/** Whether a node that is no member may have been started as a job of its own, and so must not claim this one's success. */
+function mayBeAnotherJob({ settings, run }: Job, { assignment, info, report, setAside }: Node): boolean {
+  if (assignment) return false;
+  if (settings.maxNodes === 1) return true;
+  return report.generation === 0 && !setAside && run.command !== undefined && run.command !== info.command;
+}
+
+function directiveFor(job: Job, node: Node, now: number): Directive {
   const { phase } = job;
-  if (phase.name === "ended") return { kind: "end", outcome: phase.outcome };
+  const { assignment, report, leaving, setAside } = node;
+  if (phase.name === "ended") {
+    return { kind: "end", outcome: outcomeForBystander(phase.outcome, mayBeAnotherJob(job, node)) };
+  }
   if (assignment && phase.name === "running") return { kind: "run", assignment };
   if (assignment && phase.name === "stopping") {
     const { cause, reason, final, hang } = phase;
     const diagnosis = hang && { hungRanks: hang.ranks, hang: hang.failure };
-    return { kind: "stop", generation: job.generation, cause, reason, final, ...diagnosis };
+    return { kind: "stop", generation: job.generation, cause, reason, final, setAside, ...diagnosis };
   }
   if (report.state !== "idle") {
     const reason = `generation ${report.generation} ended while this node was out of touch`;
-    return { kind: "stop", generation: report.generation, cause: "disconnected", reason, final: false };
+    return { kind: "stop", generation: report.generation, cause: "disconnected", reason, final: false, setAside };
   }
   if (leaving) return { kind: "wait", reason: "this node is leaving", spare: false };
-  if (job.waitingFor) return { kind: "wait", reason: job.waitingFor, spare: false };
+  if (setAside) {
+    const reason = `this node is set aside: ${setAside.reason}`;
+    return { kind: "wait", reason, spare: phase.name === "running", setAside };
+  }
+  if (needsHealthCheck(job, node)) return { kind: "check", round: healthCheckRound(job) };
+  if (job.waitingFor) return { kind: "wait", reason: job.waitingFor, spare: false, isBackoff: now < job.restartAt };
   const reason = `standing by as a spare: the job needs no more nodes (it takes at most ${countOf(job.settings.maxNodes, "node")})`;
   return { kind: "wait", reason, spare: true };
 }
@@ -27,7 +46,9 @@ function directiveFor(job: Job, { assignment, report, leaving }: Node): Directiv
 function isRepeat(next: Directive, told: Directive | undefined): boolean {
   switch (next.kind) {
     case "wait":
-      return told?.kind === "wait" && told.reason === next.reason;
+      return told?.kind === "wait" && told.reason === next.reason && told.spare === next.spare;
+    case "check":
+      return told?.kind === "check" && told.round === next.round;
     case "run":
       return told?.kind === "run" && told.assignment === next.assignment;
     case "stop":
@@ -40,13 +61,13 @@ function isRepeat(next: Directive, told: Directive | undefined): boolean {
 /** Tells each connected node whatever it has not heard yet. */
 export function directNodes(step: Step): void {
   const { job } = step;
-  const noticeAt = job.lastNoticeAt + NOTICE_INTERVAL_MS;
+  const noticeAt = job.lastNoticeAt + NOTICE_INTERVAL_MS * Math.max(job.nodes.size / NOTICES_PER_INTERVAL, 1);
   for (const node of job.nodes.values()) {
-    if (node.disconnectedAt !== undefined) continue;
-    const directive = directiveFor(job, node);
+    if (node.away) continue;
+    const directive = directiveFor(job, node, step.now);
     if (isRepeat(directive, node.told)) continue;
     if (directive.kind === "wait") {
-      const isUpdate = node.told?.kind === "wait";
+      const isUpdate = node.told?.kind === "wait" && !node.told.setAside && !directive.setAside;
       if (isUpdate && step.now < noticeAt) {
         setAlarm(step, noticeAt);
         continue;

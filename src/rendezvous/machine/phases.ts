@@ -4,11 +4,25 @@ import { formatSeconds } from "../../common/deadline.js";
 import { countOf, listOf } from "../../common/wording.js";
 import { describeFailure, exitCodeOf, rootCauseFirst } from "../failures.js";
 import type { Failure, Outcome, StopCause } from "../protocol.js";
+import { closeOldCases } from "./blame.js";
 import { findQuorum } from "./quorum.js";
 import { assignRanks } from "./ranks.js";
-import { type Hang, type Job, type Node, nameOf, record, type Step, setAlarm, updateNode } from "./state.js";
+import { isHopeless, judgeFailure, noteProgress } from "./restart-policy.js";
+import { reviewNodes } from "./set-aside.js";
+import {
+  type Hang,
+  type Job,
+  type Node,
+  nameOf,
+  record,
+  type Step,
+  type Stopping,
+  setAlarm,
+  updateNode,
+} from "./state.js";
 
 const HANG_KEY = "hang";
+const MOST_NODES_TOLD_IN_FULL = 256;
 
 export function end(step: Step, result: Omit<Outcome, "restarts">): void {
   const outcome = { ...result, restarts: step.job.restarts };
@@ -17,25 +31,19 @@ export function end(step: Step, result: Omit<Outcome, "restarts">): void {
 }
 
 export function beginStop(step: Step, cause: StopCause, reason: string, final = false): void {
-  step.job.phase = { name: "stopping", cause, reason, final };
+  step.job.phase = { name: "stopping", since: step.now, cause, reason, final };
   record(step, { type: "stopping", generation: step.job.generation, cause, reason });
 }
 
-/** The first failure of a generation is the fault, and costs a restart. Later ones only add to its account. */
+/** The first failure stops the generation. Later ones only add to its account, which is judged once all have stopped. */
 export function noteFailures(step: Step, nodeId: string, failures: readonly Failure[]): void {
   const { job } = step;
   const { phase } = job;
   if (phase.name !== "running" && (phase.name !== "stopping" || phase.cause === "resize")) return;
-  job.failures = new Map(job.failures).set(nodeId, failures);
-  const isFatal = failures.some((failure) => failure.fatal);
-  if (phase.name === "stopping") {
-    job.phase = { ...phase, final: phase.final || isFatal };
-    return;
-  }
+  job.failures.set(nodeId, failures);
+  if (phase.name === "stopping") return;
   const first = rootCauseFirst(failures)[0]!;
-  const final = isFatal || job.restarts >= job.settings.maxRestarts;
-  if (!final) job.restarts++;
-  beginStop(step, first.kind === "hang" ? "hang" : "failure", describeFailure(first), final);
+  beginStop(step, first.kind === "hang" ? "hang" : "failure", describeFailure(first), isHopeless(job, failures));
 }
 
 /** A generation that is stopping for another reason has not hung, whatever its ranks looked like just before. */
@@ -59,6 +67,9 @@ function start(step: Step, nodes: readonly Node[]): void {
     updateNode(job, node, { assignment: assignments.get(node.info.id), succeeded: false });
   }
   job.phase = { name: "running" };
+  const { command } = nodes[0]!.info;
+  const isShared = nodes.length > 1 && nodes.every(({ info }) => info.command === command);
+  job.run = { startedAt: step.now, size: nodes.length, command: isShared ? command : undefined, silent: 0 };
   job.unfinished = nodes.length;
   job.failures = new Map();
   job.departed = [];
@@ -66,11 +77,21 @@ function start(step: Step, nodes: readonly Node[]): void {
   record(step, { type: "started", generation: job.generation, nodes: nodes.length, worldSize });
 }
 
+function pauseBeforeRestart(step: Step): void {
+  const { job } = step;
+  const spacing = formatSeconds(Math.round((job.restartAt - job.run.startedAt) / 100) * 100);
+  job.phase = { name: "gathering" };
+  job.waitingFor = `waiting to restart: after ${job.failuresInARow} failures with no progress, starts are ${spacing} apart`;
+  setAlarm(step, job.restartAt);
+}
+
 function gather(step: Step, shortSince: number | undefined): void {
   const { job, now } = step;
+  reviewNodes(step);
   const quorum = findQuorum(job, now);
   if (quorum.state === "formed") {
-    start(step, quorum.nodes);
+    if (now >= job.restartAt) start(step, quorum.nodes);
+    else pauseBeforeRestart(step);
     return;
   }
   const since = quorum.state === "lastCall" ? undefined : (shortSince ?? now);
@@ -84,7 +105,7 @@ function gather(step: Step, shortSince: number | undefined): void {
   }
 }
 
-function growIfDue(step: Step): void {
+function growIfReady(step: Step): void {
   const { job } = step;
   // Once a node has finished, the rest are about to, and a restart would only repeat their work.
   for (const node of job.nodes.values()) if (node.assignment && node.assignment.groupWorldSize > job.unfinished) return;
@@ -97,26 +118,39 @@ function growIfDue(step: Step): void {
   }
 }
 
-function finishStop(step: Step, final: boolean): void {
+function finishStop(step: Step, stopping: Stopping): void {
   const { job } = step;
-  const busy = [...job.nodes.values()].filter(
-    ({ assignment, report }) => assignment && !(report.generation === job.generation && report.state === "idle"),
-  );
+  const hasStopped = ({ report, away }: Node): boolean =>
+    report.generation === job.generation && report.state === "idle" && (!away || stopping.final);
+  const busy = [...job.nodes.values()].filter((node) => node.assignment && !hasStopped(node));
   if (busy.length > 0) {
     job.waitingFor = `waiting for ${listOf(busy.map(({ info }) => nameOf(info)))} to stop`;
     return;
   }
+  const lastedMs = stopping.since - job.run.startedAt;
+  noteProgress(job, lastedMs);
+  closeOldCases(job, lastedMs);
   const failures = failuresOf(job);
-  if (failures.length > 0) record(step, { type: "failed", generation: job.generation, failures });
-  if (!final) {
+  const verdict = failures.length > 0 ? judgeFailure(step, stopping, failures) : undefined;
+  if (verdict?.kind === "undecided") {
+    job.waitingFor = "waiting to see whether a node is being preempted";
+    setAlarm(step, verdict.until);
+    return;
+  }
+  if (verdict) record(step, { type: "failed", generation: job.generation, failures });
+  if (verdict?.kind !== "end") {
     job.phase = { name: "gathering" };
     return;
   }
-  const why = failures.some((failure) => failure.fatal)
-    ? "a restart cannot help"
-    : `no restarts remain (--max-restarts ${job.settings.maxRestarts})`;
-  const reason = `${describeFailure(failures[0]!)}, and ${why}`;
-  end(step, { status: "failed", exitCode: exitCodeOf(failures[0]!), reason, failures });
+  const root = verdict.failures[0]!;
+  const reason = `${describeFailure(root)}, and ${verdict.why}`;
+  end(step, { status: "failed", exitCode: exitCodeOf(root), reason, failures: abridged(job, verdict.failures) });
+}
+
+/** Every node gets the outcome, which at thousands of nodes would otherwise come to gigabytes. */
+function abridged(job: Job, failures: Failure[]): Failure[] {
+  if (job.nodes.size <= MOST_NODES_TOLD_IN_FULL) return failures;
+  return failures.map((failure, index) => (index === 0 ? failure : { ...failure, message: "" }));
 }
 
 /** Takes every transition that is due. */
@@ -128,7 +162,8 @@ export function settle(step: Step): void {
   if (couldSucceed && job.unfinished === 0) {
     end(step, { status: "succeeded", exitCode: 0, reason: "every worker finished", failures: [] });
   }
-  if (job.phase.name === "running") growIfDue(step);
-  if (job.phase.name === "stopping") finishStop(step, job.phase.final);
+  if (job.phase.name === "running" || job.phase.name === "stopping") reviewNodes(step);
+  if (job.phase.name === "running") growIfReady(step);
+  if (job.phase.name === "stopping") finishStop(step, job.phase);
   if (job.phase.name === "gathering") gather(step, job.phase.shortSince);
 }

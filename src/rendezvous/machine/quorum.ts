@@ -1,5 +1,6 @@
 import { formatSeconds } from "../../common/deadline.js";
 import { countOf, listOf } from "../../common/wording.js";
+import { needsHealthCheck } from "./set-aside.js";
 import { type Job, type Node, nameOf } from "./state.js";
 
 /** Nodes that were in the job before, as after a partition or a change of server, come back close together. */
@@ -24,6 +25,10 @@ function explainShortfall(job: Job, present: readonly Node[]): string {
     parts.push(`missing node ${missing.length === 1 ? "rank" : "ranks"}: ${listOf(missing)}`);
   }
   if (job.departed.length > 0) parts.push(`gone: ${listOf(job.departed)}`);
+  const setAside = [...job.nodes.values()].filter((node) => node.setAside);
+  if (setAside.length > 0) {
+    parts.push(`set aside: ${listOf(setAside.map((node) => `${nameOf(node.info)}, as ${node.setAside!.reason}`))}`);
+  }
   if (present.length > 0) parts.push(`here: ${listOf(present.map(({ info }) => nameOf(info)))}`);
   return parts.join("; ");
 }
@@ -41,27 +46,35 @@ function endOfLastCall(job: Job, members: number, newcomers: readonly Node[]): n
 /** Who would be in a generation that started now, or why none can. */
 export function findQuorum(job: Job, now: number): Quorum {
   const { minNodes, maxNodes, lastCallMs } = job.settings;
+  const isRunning = job.phase.name === "running";
   const members: Node[] = [];
   const newcomers: Node[] = [];
   for (const node of job.nodes.values()) {
-    if (node.leaving) continue;
+    if (node.leaving || node.setAside) continue;
     if (node.assignment) members.push(node);
-    else if (node.disconnectedAt === undefined && node.report.state === "idle") newcomers.push(node);
+    // Training is not interrupted for a node that may yet turn out to be unhealthy.
+    else if (!node.away && node.report.state === "idle" && !(isRunning && needsHealthCheck(job, node)))
+      newcomers.push(node);
   }
   newcomers.splice(maxNodes - members.length);
   members.sort((a, b) => a.assignment!.groupRank - b.assignment!.groupRank);
   const nodes = [...members, ...newcomers];
 
-  const away = members.filter((node) => node.disconnectedAt !== undefined).map(({ info }) => nameOf(info));
+  const away = members.filter((node) => node.away).map(({ info }) => nameOf(info));
   if (away.length > 0) return { state: "blocked", reason: `waiting for ${listOf(away)} to reconnect` };
   if (nodes.length < minNodes) return { state: "short", reason: explainShortfall(job, nodes) };
 
   // Survivors that are enough by themselves have stopped training already, so they wait for nobody.
-  const isRecovery = job.phase.name !== "running" && members.length >= minNodes;
+  const isRecovery = !isRunning && members.length >= minNodes;
   if (!isRecovery && newcomers.length > 0 && nodes.length < maxNodes) {
     const until = endOfLastCall(job, members.length, newcomers);
     const reason = `${nodes.length} of at most ${maxNodes} nodes are here; waiting up to ${formatSeconds(lastCallMs)} for more (last_call_timeout)`;
     if (now < until) return { state: "lastCall", reason, until };
+  }
+  const unchecked = isRunning ? [] : nodes.filter((node) => needsHealthCheck(job, node));
+  if (unchecked.length > 0) {
+    const names = listOf(unchecked.map(({ info }) => nameOf(info)));
+    return { state: "blocked", reason: `waiting for the health check on ${names}` };
   }
   return { state: "formed", nodes, newcomers: newcomers.length };
 }

@@ -51,9 +51,12 @@ function describeLastFailure(job: Readonly<Job>, { history }: JobMonitor): Failu
 }
 
 function stateOf(node: Node, { phase }: Readonly<Job>): NodeStatus["state"] {
-  if (node.disconnectedAt !== undefined) return "disconnected";
+  if (node.away) return "disconnected";
   if (node.leaving) return "leaving";
+  if (node.setAside && node.report.state === "idle") return "setAside";
+  if (node.told?.kind === "check") return "checking";
   if (node.succeeded) return "succeeded";
+  if (!node.assignment && node.report.state !== "idle") return "stopping";
   if (!node.assignment) return node.told?.kind === "wait" && node.told.spare ? "spare" : "waiting";
   if (phase.name === "running") return "running";
   return phase.name === "gathering" ? "waiting" : "stopping";
@@ -66,6 +69,7 @@ function describeNode(node: Node, job: Readonly<Job>): NodeStatus {
     pid: info.pid,
     address: assignment?.localAddr ?? info.address,
     state: stateOf(node, job),
+    setAside: node.setAside ?? null,
     workers: info.workers,
     nodeRank: assignment?.groupRank ?? null,
     firstRank: assignment?.firstRank ?? null,

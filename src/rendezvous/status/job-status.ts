@@ -58,7 +58,18 @@ export interface NodeStatus {
   /** The agent's. */
   pid: number;
   address: string;
-  state: "running" | "stopping" | "succeeded" | "waiting" | "spare" | "leaving" | "disconnected";
+  state:
+    | "running"
+    | "stopping"
+    | "succeeded"
+    | "waiting"
+    | "spare"
+    | "leaving"
+    | "disconnected"
+    | "checking"
+    | "setAside";
+  /** Why the job keeps this node out, if it does. */
+  setAside: { cause: "failing" | "unstable" | "cannotStart" | "unhealthy" | "drained"; reason: string } | null;
   workers: number;
   nodeRank: number | null;
   firstRank: number | null;
@@ -82,7 +93,17 @@ export interface RankStatus {
 
 export interface TimelineEntry {
   time: number;
-  type: "nodeJoined" | "nodeLeft" | "nodeLost" | "started" | "stopping" | "failed" | "ended" | "straggler";
+  type:
+    | "nodeJoined"
+    | "nodeLeft"
+    | "nodeLost"
+    | "setAside"
+    | "readmitted"
+    | "started"
+    | "stopping"
+    | "failed"
+    | "ended"
+    | "straggler";
   generation: number;
   text: string;
 }

@@ -30,6 +30,8 @@ const FAMILIES: Family[] = [
   ["generation", "gauge", "The latest generation.", (job) => one(job.generation)],
   ["world_size", "gauge", "Ranks in the latest generation.", (job) => one(job.worldSize)],
   ["nodes", "gauge", "Nodes, spares included.", (job) => one(job.nodes.length)],
+  ["nodes_set_aside", "gauge", "Nodes that the job keeps out.", (job) => one(job.nodes.filter(({ setAside }) => setAside).length)],
+  ["node_set_aside", "gauge", "1 for each node that the job keeps out, with the cause.", (job) => job.nodes.flatMap(({ host, pid, setAside }): Sample[] => (setAside ? [[{ host, pid, cause: setAside.cause }, 1]] : []))],
   ["restarts_total", "counter", "Restarts spent.", (job) => one(job.restarts)],
   ["failures_total", "counter", "Generations that failed, by root cause.", (job) => labelled("kind", job.faults)],
   ["stragglers", "gauge", "Ranks that keep the others waiting now.", (job) => one(job.stragglers.length)],

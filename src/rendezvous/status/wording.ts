@@ -1,5 +1,5 @@
 // How figures are written, in the terminal and on the page alike.
-import type { Metrics } from "./job-status.js";
+import type { Metrics, NodeStatus } from "./job-status.js";
 
 export function formatDuration(milliseconds: number): string {
   const seconds = Math.max(Math.round(milliseconds / 1000), 0);
@@ -13,6 +13,10 @@ export function formatMetric(value: Metrics[string]): string {
   const size = Math.abs(value);
   if (size >= 1e12 || (size < 1e-4 && size > 0)) return value.toExponential(2);
   return size >= 1000 ? Math.round(value).toLocaleString("en-US") : String(Number(value.toPrecision(4)));
+}
+
+export function formatNodeState(state: NodeStatus["state"]): string {
+  return state === "setAside" ? "set aside" : state;
 }
 
 export function formatShare(share: number | null): string {

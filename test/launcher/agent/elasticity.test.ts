@@ -7,7 +7,7 @@ import { entered, exitCodes, newJob, shell } from "../support.js";
 const QUICK_HEARTBEAT = "keep_alive_interval=1,keep_alive_max_attempt=3";
 
 test("the job grows at no cost, and shrinks when an agent dies though no worker notices", async () => {
-  const job = await newJob("1:3", { flags: ["--max-restarts=1"], conf: "last_call_timeout=0" });
+  const job = await newJob("1:3", { conf: "last_call_timeout=0" });
   const host = await job.startHost();
   expect(await entered(host, 1)).toMatchObject({ worldSize: 1 });
   const second = job.start();
@@ -15,8 +15,8 @@ test("the job grows at no cost, and shrinks when an agent dies though no worker 
   const third = job.start();
   expect(await entered(third, 3)).toMatchObject({ worldSize: 3, rank: 2, restarts: 0 });
   second.kill("SIGKILL");
-  expect(await entered(host, 4)).toMatchObject({ worldSize: 2, rank: 0, restarts: 1 });
-  expect(await entered(third, 4)).toMatchObject({ worldSize: 2, rank: 1, restarts: 1 });
+  expect(await entered(host, 4)).toMatchObject({ worldSize: 2, rank: 0, restarts: 0 });
+  expect(await entered(third, 4)).toMatchObject({ worldSize: 2, rank: 1, restarts: 0 });
   job.finish();
   expect(await exitCodes(host, third)).toEqual([0, 0]);
 });

@@ -1,13 +1,5 @@
 import { expect, test } from "vitest";
-import { defaultSettings, script } from "../script.js";
-
-function running(ids, settings = {}) {
-  const s = script({ minNodes: ids.length, maxNodes: ids.length, ...settings });
-  for (const id of ids) s.join(id);
-  s.pass(30);
-  expect(s.job().phase.name).toBe("running");
-  return s;
-}
+import { defaultSettings, running, script } from "../script.js";
 
 test("nodes of different sizes get dense ranks, and all hear one outcome", () => {
   const s = script();
@@ -35,7 +27,8 @@ test("the root cause sets the exit code even if it is reported last", () => {
   const s = running(["a", "b", "c"], { maxRestarts: 0 });
   s.fail("a", { exitCode: 1, time: 5, secondary: true });
   s.fail("b", { exitCode: 7, time: 20 });
-  expect(s.fail("c", { exitCode: 42, rank: 2, time: 10 })).toEqual(["a failed 42", "b failed 42", "c failed 42"]);
+  s.fail("c", { exitCode: 42, rank: 2, time: 10 });
+  expect(s.pass(1)).toEqual(["a failed 42", "b failed 42", "c failed 42"]);
   expect(s.job().phase.outcome.reason).toBe(
     "rank 2 (c) exited with code 42, and no restarts remain (--max-restarts 0)",
   );
@@ -83,7 +76,7 @@ test("a dead node is dropped after 3 s, and a spare takes the last place", () =>
   s.disconnect("a");
   expect(s.pass(2.9)).toEqual([]);
   expect(s.pass(0.1)).toContain("b stop failure");
-  expect(s.idle("b")).toEqual(["b run g2 rank 0/2 restarts 1", "c run g2 rank 1/2 restarts 1"]);
+  expect(s.idle("b")).toEqual(["b run g2 rank 0/2 restarts 0", "c run g2 rank 1/2 restarts 0"]);
 });
 
 test("a dead node leads the summary, though its peers' workers noticed first", () => {
@@ -107,13 +100,13 @@ test("a node that is back in time carries on", () => {
 test("a node that is back too late stops, then rejoins", () => {
   const s = running(["a", "b"], { minNodes: 1, maxNodes: 3 });
   s.send({ type: "silent", nodeId: "a" });
-  expect(s.idle("b")).toEqual(["b run g2 rank 0/1 restarts 1"]);
+  expect(s.idle("b")).toEqual(["b run g2 rank 0/1 restarts 0"]);
   expect(s.join("a", {}, { report: { generation: 1, state: "running", failures: [] } })).toEqual([
     "a stop disconnected",
   ]);
   s.send({ type: "report", nodeId: "a", report: { generation: 1, state: "idle", failures: [] } });
   expect(s.pass(2)).toContain("b stop resize");
-  expect(s.idle("b")).toEqual(["b run g3 rank 0/2 restarts 1", "a run g3 rank 1/2 restarts 1"]);
+  expect(s.idle("b")).toEqual(["b run g3 rank 0/2 restarts 0", "a run g3 rank 1/2 restarts 0"]);
 });
 
 test("leaving is free, and below the minimum the job says whom it waits for, then gives up", () => {
@@ -176,4 +169,16 @@ test("a new server carries on from the counters that survivors bring", () => {
 test("a round costs two messages a node", () => {
   const s = script({ minNodes: 200, maxNodes: 200 });
   expect(Array.from({ length: 200 }, (_, index) => s.join(`n${index}`)).flat()).toHaveLength(399);
+});
+
+test("time for which the server was stopped counts toward no deadline", () => {
+  const s = running(["a", "b"]);
+  s.disconnect("a");
+  s.send({ type: "resumed", pausedMs: 3_600_000 });
+  expect(s.pass(3602)).toEqual([]);
+  expect(s.pass(1)).toContain("b stop failure");
+  s.idle("b");
+  s.send({ type: "resumed", pausedMs: 3_600_000 });
+  expect(s.pass(4199)).not.toContain("b failed 1");
+  expect(s.pass(1)).toEqual(["b failed 1"]);
 });

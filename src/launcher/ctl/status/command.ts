@@ -1,14 +1,13 @@
 import { setTimeout as delay } from "node:timers/promises";
 import type { CommandModule } from "yargs";
-import { DEFAULT_PORT, formatEndpoint } from "../../../common/endpoint.js";
+import { formatEndpoint } from "../../../common/endpoint.js";
 import type { ServerStatus } from "../../../rendezvous/status/job-status.js";
 import { linkTo } from "../../../rendezvous/status/view-key.js";
-import { fetchStatus, parseTarget, StatusError, type StatusTarget } from "./fetch-status.js";
+import { type JobArguments, withJobOptions } from "../control.js";
+import { fetchStatus, StatusError } from "./fetch-status.js";
 import { formatStatus } from "./format-status.js";
 
-interface StatusArguments {
-  endpoint: StatusTarget;
-  job: string | undefined;
+interface StatusArguments extends JobArguments {
   json: boolean | undefined;
   watch: boolean | undefined;
 }
@@ -21,15 +20,8 @@ export const statusCommand: CommandModule<object, StatusArguments> = {
   command: "status",
   describe: "Show what the jobs on a server are doing",
   builder: (yargs) =>
-    yargs
-      .option("endpoint", {
-        describe: "HOST:PORT of the server, or the status page's link that tsrun prints",
-        type: "string",
-        default: `127.0.0.1:${DEFAULT_PORT}`,
-        requiresArg: true,
-        coerce: (text: string) => parseTarget(text, process.env),
-      })
-      .option("job", { describe: "Show only the job with this --rdzv-id", type: "string", requiresArg: true })
+    withJobOptions(yargs)
+      .describe("job", "Show only the job with this --rdzv-id")
       .option("json", { describe: "Print JSON; with --watch, one line a second", type: "boolean" })
       .option("watch", { describe: "Follow it until the server closes", type: "boolean" })
       .epilog("It needs the job's TSRUN_TOKEN, unless it is given the link. For a server with TLS, set TSRUN_TLS_CA."),

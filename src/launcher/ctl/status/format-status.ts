@@ -1,6 +1,12 @@
 import { describeStraggler } from "../../../rendezvous/monitoring/stragglers.js";
 import type { JobStatus, Metrics, ServerStatus } from "../../../rendezvous/status/job-status.js";
-import { formatDuration, formatMetric, formatRange, formatShare } from "../../../rendezvous/status/wording.js";
+import {
+  formatDuration,
+  formatMetric,
+  formatNodeState,
+  formatRange,
+  formatShare,
+} from "../../../rendezvous/status/wording.js";
 import { alignColumns, printable } from "../table.js";
 
 const ROWS_SHOWN = 64;
@@ -24,6 +30,10 @@ function describeJob(job: JobStatus, now: number): string[] {
     ["nodes", `${job.nodes.length} (needs ${formatRange(job.minNodes, job.maxNodes)})`],
     ["restarts", `${job.restarts} of ${job.maxRestarts}`],
     ["metrics", listMetrics(job.metrics) || null],
+    ...job.nodes
+      .filter(({ setAside }) => setAside)
+      .slice(0, ROWS_SHOWN)
+      .map(({ host, pid, setAside }) => ["set aside", `${host} (agent pid ${pid}): ${setAside!.reason}`]),
     ...job.stragglers.slice(0, ROWS_SHOWN).map((straggler) => ["straggler", describeStraggler(straggler)]),
     [
       "last failure",
@@ -58,7 +68,7 @@ function nodeTable({ nodes }: JobStatus): string[] {
         host,
         address,
         pid,
-        state,
+        formatNodeState(state),
         firstRank === null ? "" : formatRange(firstRank, firstRank + workers - 1),
       ];
     }),

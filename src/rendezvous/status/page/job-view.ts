@@ -1,5 +1,5 @@
 import type { Curves, JobStatus } from "../job-status.js";
-import { formatDuration, formatMetric, formatRange, formatShare } from "../wording.js";
+import { formatDuration, formatMetric, formatNodeState, formatRange, formatShare } from "../wording.js";
 import { chart } from "./chart.js";
 import { type Child, html } from "./dom.js";
 import { timeline } from "./timeline.js";
@@ -7,7 +7,7 @@ import { timeline } from "./timeline.js";
 const ROWS_SHOWN = 256;
 const METRIC_COLUMNS = 3;
 
-const badge = (state: string): HTMLElement => html(`span.badge.${state}`, state);
+const badge = (state: string, label = state): HTMLElement => html(`span.badge.${state}`, label);
 
 export function jobView(job: JobStatus, curves: Curves, now: number): HTMLElement[] {
   const hint = html("p.card.quiet", "No curves yet: workers draw them with reportMetrics({ loss, samplesPerSecond }).");
@@ -35,10 +35,14 @@ function heading(job: JobStatus, now: number): HTMLElement {
   return html("div.heading", html("h1", job.id), badge(job.outcome?.status ?? job.phase), html("dl", ...items));
 }
 
-function notes({ waitingFor, outcome, stragglers }: JobStatus): Child[] {
+function notes({ waitingFor, outcome, stragglers, nodes }: JobStatus): Child[] {
+  const setAside = nodes.filter((node) => node.setAside).slice(0, 8);
   return [
     waitingFor && html("p.note", waitingFor),
     outcome && html("p.note", outcome.reason),
+    ...setAside.map((node) =>
+      html("p.note", `${node.host} (agent pid ${node.pid}) is set aside: ${node.setAside!.reason}`),
+    ),
     ...stragglers.slice(0, 4).map(({ rank, host, share, lostSeconds }) => {
       const cost = `${formatShare(share)} of the time, ${formatDuration(lostSeconds * 1000)} so far`;
       return html("p.note", `Rank ${rank} on ${host} is a straggler: the others wait for it ${cost}.`);
@@ -63,7 +67,7 @@ function nodeTable({ nodes }: JobStatus): HTMLElement {
     return [
       nodeRank,
       host,
-      badge(state),
+      badge(state, formatNodeState(state)),
       address,
       pid,
       firstRank !== null && formatRange(firstRank, firstRank + workers - 1),

@@ -1,0 +1,85 @@
+// Which nodes the job keeps out. blame.ts decides whom it objects to for failures.
+import type { Exclusion } from "../protocol.js";
+import { type Job, type Node, record, type Step, setAlarm, updateNode } from "./state.js";
+
+/** A node that kept dropping out is trusted again once it has stayed connected for this long. */
+export const PROBATION_MS = 600_000;
+
+function exclusionOf({ objection, report }: Node): Exclusion | undefined {
+  const fault = report.health?.fault;
+  if (fault === undefined || (objection && !isAdvisory(objection))) return objection;
+  return { cause: "unhealthy", reason: fault };
+}
+
+/** Such a node may still work, so a job that is short of nodes uses it. */
+function isAdvisory({ cause }: Exclusion): boolean {
+  return cause === "failing" || cause === "unstable";
+}
+
+/** Whether the node could be in the next generation, if only as a last resort. */
+export function isUsable(node: Node): boolean {
+  const exclusion = exclusionOf(node);
+  return !node.leaving && !node.away && (!exclusion || isAdvisory(exclusion));
+}
+
+export function countNodes(job: Readonly<Job>, counts: (node: Node) => boolean): number {
+  let count = 0;
+  for (const node of job.nodes.values()) if (counts(node)) count++;
+  return count;
+}
+
+function letBackIn(step: Step, node: Node, reason: string): void {
+  const { id, host, pid } = node.info;
+  updateNode(step.job, node, { setAside: undefined });
+  record(step, { type: "readmitted", host, pid, reason }, id);
+}
+
+/** Forgets everything that the job holds against a node. A failing health check still keeps it out. */
+export function pardon(step: Step, before: Node, reason: string): void {
+  const node = updateNode(step.job, before, { objection: undefined, strikes: [], dropouts: [] });
+  if (node.setAside && !exclusionOf(node)) letBackIn(step, node, reason);
+}
+
+function endProbation(step: Step, node: Node): void {
+  if (node.objection?.cause !== "unstable" || node.away) return;
+  if (step.now < node.joinedAt + PROBATION_MS) setAlarm(step, node.joinedAt + PROBATION_MS);
+  else pardon(step, node, `it has stayed connected for ${PROBATION_MS / 60_000} minutes`);
+}
+
+/** Brings each node's `setAside` up to date, and records every change. */
+export function reviewNodes(step: Step): void {
+  const { job } = step;
+  for (const node of job.nodes.values()) endProbation(step, node);
+  const isGathering = job.phase.name === "gathering";
+  // A member that is reconnecting counts, since the job waits for it.
+  const isCounted = (node: Node): boolean => !node.leaving && !exclusionOf(node) && !(node.away && !node.assignment);
+  let shortfall = isGathering ? job.settings.minNodes - countNodes(job, isCounted) : 0;
+
+  for (const node of job.nodes.values()) {
+    const exclusion = exclusionOf(node);
+    const isNeeded =
+      exclusion !== undefined &&
+      isAdvisory(exclusion) &&
+      (isGathering ? isUsable(node) && shortfall-- > 0 : node.assignment !== undefined);
+    if (exclusion && !isNeeded) {
+      if (node.setAside?.cause === exclusion.cause) continue;
+      const { id, host, pid } = node.info;
+      updateNode(job, node, { setAside: exclusion });
+      record(step, { type: "setAside", host, pid, ...exclusion }, id);
+      // The next generation will differ from those that failed, so there is no reason to put it off.
+      if (node.assignment) job.restartAt = Number.NEGATIVE_INFINITY;
+    } else if (node.setAside) {
+      const hasRecovered = node.setAside.cause === "unhealthy";
+      letBackIn(step, node, hasRecovered ? "its health check passes" : "the job has too few nodes without it");
+    }
+  }
+}
+
+/** The generation after whose end a health check must have begun, if it is to count. */
+export function healthCheckRound({ phase, highestGeneration }: Readonly<Job>): number {
+  return phase.name === "running" ? highestGeneration - 1 : highestGeneration;
+}
+
+export function needsHealthCheck(job: Readonly<Job>, { info, report }: Node): boolean {
+  return info.hasHealthCheck === true && (report.health?.round ?? -1) < healthCheckRound(job);
+}

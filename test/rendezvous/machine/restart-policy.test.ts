@@ -1,0 +1,101 @@
+import { expect, test } from "vitest";
+import { running } from "../script.js";
+
+const elastic = { minNodes: 1, maxRestarts: 0 };
+const cannotStart = { fatal: true, exitCode: 1, message: "python: No module named trainer" };
+
+test("a lost node is free while the minimum remains, even if its peers' workers fail first", () => {
+  const s = running(["a", "b"], elastic);
+  s.fail("a", { exitCode: 1 });
+  s.pass(0.1);
+  s.disconnect("b");
+  expect(s.pass(3)).toEqual(["a run g2 rank 0/1 restarts 0"]);
+});
+
+test("but a node that is lost long after a failure does not excuse it", () => {
+  const s = running(["a", "b"], elastic);
+  s.fail("a", { exitCode: 7 });
+  s.pass(5);
+  s.disconnect("b");
+  expect(s.pass(3)).toEqual(["a failed 7"]);
+});
+
+test("below the minimum it costs a restart, though a new agent takes its place at once", () => {
+  const s = running(["a", "b"]);
+  s.disconnect("b");
+  s.pass(1);
+  s.join("c");
+  s.pass(2);
+  expect(s.idle("a")).toContain("a run g2 rank 0/2 restarts 1");
+});
+
+test.each([
+  [{ signal: "SIGTERM" }, { minNodes: 2, maxRestarts: 3 }],
+  [{ exitCode: 143 }, { minNodes: 2, maxRestarts: 0 }],
+  [{ exitCode: 1 }, elastic],
+])("a preemption that reaches the worker first (%j) is free, with %j", (failure, settings) => {
+  const s = running(["a", "b"], settings);
+  s.fail("b", failure);
+  expect(s.idle("a")).toEqual([]);
+  s.pass(0.9);
+  s.send({ type: "leave", nodeId: "b" });
+  s.join("c");
+  expect(s.job()).toMatchObject({ generation: 2, restarts: 0 });
+});
+
+test("a SIGTERM that only the worker gets is a failure, a second later", () => {
+  const s = running(["a", "b"]);
+  s.fail("b", { signal: "SIGTERM" });
+  s.idle("a");
+  expect(s.pass(1)).toContain("a run g2 rank 0/2 restarts 1");
+});
+
+test("when every node falls silent, none has failed", () => {
+  const s = running(["a", "b"], { maxRestarts: 0 });
+  s.send({ type: "silent", nodeId: "a" });
+  expect(s.job().phase.final).toBe(false);
+  s.pass(4);
+  s.send({ type: "silent", nodeId: "b" });
+  expect(s.job()).toMatchObject({ phase: { name: "gathering" }, restarts: 0 });
+});
+
+test("a node that cannot start the script is set aside for nothing", () => {
+  const s = running(["a", "b"], elastic);
+  s.fail("b", cannotStart);
+  expect(s.idle("a")).toEqual(["b cannotStart", "a run g2 rank 0/1 restarts 0", "b out"]);
+  expect(s.job().nodes.get("b").setAside.reason).toContain("No module named trainer");
+  expect(s.fail("a", cannotStart)).toEqual(["b readmitted", "a failed 1", "b failed 1"]);
+});
+
+test("a code among --no-restart-exit-codes ends the job, and is the job's code, whoever failed first", () => {
+  const s = running(["a", "b"], { minNodes: 1, maxRestarts: 9, noRestartExitCodes: [78, 93] });
+  s.fail("a", { exitCode: 1 });
+  s.pass(0.1);
+  expect(s.fail("b", { exitCode: 93 })).toEqual(["a failed 93", "b failed 93"]);
+  expect(s.job().phase.outcome).toMatchObject({ restarts: 0, reason: expect.stringContaining("--no-restart-exit") });
+});
+
+/** Fails the job's one node, and gives the seconds until it runs again. */
+function pauseAfterFailure(s, rest = {}) {
+  s.report("a", "idle", [{ kind: "worker", host: "a", message: "", time: 0, exitCode: 1 }], rest);
+  let tenths = 0;
+  for (; s.job().phase.name === "gathering"; tenths++) s.pass(0.1);
+  return tenths / 10;
+}
+
+test("the first restart is immediate, and later ones back off up to a minute", () => {
+  const s = running(["a"], { maxRestarts: 99, joinTimeoutMs: 1000 });
+  const pauses = Array.from({ length: 15 }, () => pauseAfterFailure(s));
+  expect(pauses).toEqual([0, 0.5, 0.8, 1.2, 1.7, 2.6, 3.8, 5.7, 8.6, 12.9, 19.3, 28.9, 43.3, 60, 60]);
+});
+
+test("a commit, or a minute of running, starts the back-off again; restart_backoff=0 turns it off", () => {
+  const s = running(["a"], { maxRestarts: 99 });
+  expect([pauseAfterFailure(s), pauseAfterFailure(s), pauseAfterFailure(s, { committed: true })]).toEqual([0, 0.5, 0]);
+  expect(pauseAfterFailure(s)).toBe(0.5);
+  s.pass(60);
+  expect([pauseAfterFailure(s), pauseAfterFailure(s)]).toEqual([0, 0.5]);
+
+  const hasty = running(["a"], { maxRestarts: 99, backoffMs: 0 });
+  expect(Array.from({ length: 5 }, () => pauseAfterFailure(hasty))).toEqual([0, 0, 0, 0, 0]);
+});
