@@ -35,3 +35,9 @@ export const LOOPBACK = "127.0.0.1";
 export function isLoopback(host: string): boolean {
   return /^((::ffff:)?127\.[\d.]+|::1|localhost)$/.test(host);
 }
+
+/** A link-local address ends in the name of an interface, which differs from host to host. This gives `other` ours. */
+export function inZoneOf(own: string, other: string): string {
+  const zone = /%.*/.exec(own)?.[0];
+  return zone === undefined ? other : other.replace(/%.*/, () => zone);
+}

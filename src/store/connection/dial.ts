@@ -1,5 +1,6 @@
 import { readFileSync } from "node:fs";
-import type { Socket } from "node:net";
+import { connect, type Socket } from "node:net";
+import { connect as connectTls } from "node:tls";
 import { type ClientOptions, WebSocket } from "ws";
 import { deferred, formatSeconds, within } from "../../common/deadline.js";
 import { type Endpoint, formatEndpoint } from "../../common/endpoint.js";
@@ -49,6 +50,9 @@ function readAuthority(file: string): Buffer {
 function classify(error: Error, where: string): DialError {
   const code = codeOf(error) ?? "";
   if (code === "ECONNREFUSED") return new DialError("absent", `nothing is listening on ${where}`);
+  if (code === "EINVAL" || code === "EAFNOSUPPORT") {
+    return new DialError("rejected", `${where} can never be reached from this host: ${error.message}`);
+  }
   if (/CERT|SSL|TLS|EPROTO|UNABLE_TO/.test(code)) {
     return new DialError("rejected", `TLS with ${where} failed: ${error.message.trim()}; check TSRUN_TLS_CA`);
   }
@@ -69,7 +73,13 @@ export async function dial(
   wait.signal?.throwIfAborted();
   const where = formatEndpoint(endpoint);
   const caFile = credentials.tlsCaFile ?? process.env.TSRUN_TLS_CA;
-  const socket = new WebSocket(`${caFile ? "wss" : "ws"}://${where}${path}`, {
+  // A URL cannot hold the interface of a link-local address, as in fe80::1%eth0.
+  const createConnection = (given: object): Socket => {
+    const options = { ...given, host: endpoint.host, port: endpoint.port, path: undefined };
+    return caFile ? connectTls(options) : connect(options);
+  };
+  const socket = new WebSocket(`${caFile ? "wss" : "ws"}://${where.replace(/%.*]/, "]")}${path}`, {
+    ...(endpoint.host.includes("%") && { createConnection }),
     maxPayload: MAX_MESSAGE_BYTES,
     perMessageDeflate: false,
     closeTimeout: 1000,

@@ -1,4 +1,5 @@
 import { formatSeconds, type WaitOptions } from "../../common/deadline.js";
+import { inZoneOf } from "../../common/endpoint.js";
 import { TimeoutError } from "../../common/errors.js";
 import { listOf } from "../../common/wording.js";
 import type { Store } from "../../store/index.js";
@@ -31,7 +32,7 @@ export async function exchangePeers(
   });
   const read = (bytes: Buffer): PeerInfo => {
     const card: PeerInfo = JSON.parse(bytes.toString());
-    if (card.worldSize === own.worldSize) return card;
+    if (card.worldSize === own.worldSize) return { ...card, address: inZoneOf(own.address, card.address) };
     const sizes = `${describePeer(own)} has a world size of ${own.worldSize}, but ${describePeer(card)} has ${card.worldSize}`;
     throw new Error(`${sizes}; give every rank the same WORLD_SIZE`);
   };
