@@ -94,7 +94,7 @@ export class Trace {
     { local = false, name = "host call" } = {},
   ): View[] {
     const operands = inputs.map((view) => this.computed(view));
-    const node = this.graph.add("host", operands, results, { attributes: { name } });
+    const node = this.graph.add("host", operands, results, { attributes: { name, local: Number(local) } });
     this.hostCalls.set(node, call);
     this.communicates ||= !local;
     return node.outputs.map((value) => this.withoutDerivative(viewOf(value), inputs, "a call to the host"));
