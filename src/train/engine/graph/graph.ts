@@ -2,9 +2,9 @@ import { type ArrayOf, ELEMENT_TYPES, type TypesAmong } from "../../../worker/el
 
 export type Shape = readonly number[];
 export type HalfType = TypesAmong<"float16" | "bfloat16">;
-export type ElementType = TypesAmong<"float32" | "int32" | "int64" | "bool"> | HalfType;
-/** Half precision is left out, since it exists only inside a running program. */
-export type Elements = ArrayOf<Exclude<ElementType, HalfType>>;
+export type ElementType = TypesAmong<"float32" | "int32" | "int64" | "bool" | "float64"> | HalfType;
+/** Half and double precision are left out, since they exist only inside a running program. */
+export type Elements = ArrayOf<Exclude<ElementType, HalfType | "float64">>;
 export type Attributes = Record<string, number | string | readonly number[] | { float: number }>;
 
 export interface ValueType {
@@ -69,21 +69,41 @@ export class Graph {
   readonly nodes: Node[] = [];
   readonly #known = new Map<string, Node>();
   #valueCount = 0;
+  #substitute: ((value: Value) => Value) | undefined;
+  /** Whether it will run on CUDA, which lacks a few of the standard operators. */
+  readonly isForCuda: boolean;
+  /** Whether it will leave tsrun. It may then hold only standard operators, chosen without regard to the batch size. */
+  readonly isExported: boolean;
 
   /** `channelBlock` is how many channels the device's blocked convolutions take at once, or 0 if it has none. */
-  constructor(readonly channelBlock = 0) {}
+  constructor(
+    readonly channelBlock = 0,
+    { isForCuda = false, isExported = false } = {},
+  ) {
+    this.isForCuda = isForCuda;
+    this.isExported = isExported;
+  }
+
+  /** The nodes that `body` adds read `substitute(value)` in place of each value. `substitute` may add nodes itself. */
+  substituting<T>(substitute: ((value: Value) => Value) | undefined, body: () => T): T {
+    const outer = this.#substitute;
+    this.#substitute = substitute;
+    try {
+      return body();
+    } finally {
+      this.#substitute = outer;
+    }
+  }
 
   /** A node that is never merged with another. */
   add(op: string, inputs: readonly Value[], types: readonly ValueType[], details: Partial<Node> = {}): Node {
-    const node: Node = { op, inputs, outputs: [], attributes: {}, ...details };
-    for (const { shape, dtype } of types) node.outputs.push({ name: `v${this.#valueCount++}`, node, shape, dtype });
-    this.nodes.push(node);
-    return node;
+    return this.#append(op, this.#substituted(inputs), types, details);
   }
 
-  multiOp(op: string, inputs: readonly Value[], types: readonly ValueType[], attributes: Attributes = {}): Value[] {
+  multiOp(op: string, operands: readonly Value[], types: readonly ValueType[], attributes: Attributes = {}): Value[] {
+    const inputs = this.#substituted(operands);
     const key = `${op} ${inputs.map((input) => input.name)} ${types.length} ${JSON.stringify(attributes)}`;
-    return this.#once(key, () => this.add(op, inputs, types, { attributes })).outputs;
+    return this.#once(key, () => this.#append(op, inputs, types, { attributes })).outputs;
   }
 
   /** An operator whose result has the element type of its first input, unless `dtype` says otherwise. */
@@ -97,7 +117,8 @@ export class Graph {
 
   constant(values: ArrayLike<number>, shape: Shape, dtype: ElementType): Value {
     const create = (): Node => this.add("constant", [], [{ shape, dtype }], { data: toElements(values, dtype) });
-    const node = values.length <= 16 ? this.#once(`${dtype}[${shape}] ${Array.from(values)}`, create) : create();
+    const spell = (value: number): string => (Object.is(value, -0) ? "-0" : String(value));
+    const node = values.length <= 16 ? this.#once(`${dtype}[${shape}] ${Array.from(values, spell)}`, create) : create();
     return node.outputs[0]!;
   }
 
@@ -119,6 +140,18 @@ export class Graph {
   cast(value: Value, dtype: ElementType): Value {
     if (value.dtype === dtype) return value;
     return this.op("Cast", [value], value.shape, { to: ELEMENT_TYPES[dtype].onnx }, dtype);
+  }
+
+  #substituted(inputs: readonly Value[]): readonly Value[] {
+    const substitute = this.#substitute;
+    return substitute ? this.substituting(undefined, () => inputs.map((input) => substitute(input))) : inputs;
+  }
+
+  #append(op: string, inputs: readonly Value[], types: readonly ValueType[], details: Partial<Node>): Node {
+    const node: Node = { op, inputs, outputs: [], attributes: {}, ...details };
+    for (const { shape, dtype } of types) node.outputs.push({ name: `v${this.#valueCount++}`, node, shape, dtype });
+    this.nodes.push(node);
+    return node;
   }
 
   #once(key: string, create: () => Node): Node {

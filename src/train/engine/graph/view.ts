@@ -26,6 +26,10 @@ export function viewOf(base: Value): View {
   );
 }
 
+export function emptyView(graph: Graph, { shape, dtype }: ValueType): View {
+  return viewOf(graph.constant([], shape, dtype));
+}
+
 export function permute({ base, axes }: View, order: readonly number[]): View {
   return makeView(
     base,

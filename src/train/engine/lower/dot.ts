@@ -23,6 +23,13 @@ function gemm(graph: Graph, left: View, right: View): Value {
   return graph.op("Gemm", [a!.value, b!.value], shape, { transA: a!.transposed, transB: b!.transposed });
 }
 
+/** Multiplies [B, M, K] by [B, K, N]. CUDA has no product of integers, but float64 holds every one exactly. */
+function batchedProduct(graph: Graph, left: View, right: View): Value {
+  const dtype = graph.isForCuda && left.dtype === "int32" ? "float64" : left.dtype;
+  const operands = [left, right].map((view) => graph.cast(dense(graph, view), dtype));
+  return graph.cast(graph.op("MatMul", operands, left.shape.with(2, right.shape[2]!)), left.dtype);
+}
+
 /** jax-js's `dot` multiplies two arrays with broadcasting and sums the last axis: a matrix product in disguise. */
 export const dot = onNumbers(({ graph, inputs, result }) => {
   const rank = result.shape.length;
@@ -43,9 +50,7 @@ export const dot = onNumbers(({ graph, inputs, result }) => {
   const stack = plain ? [] : [sizeOf(b)];
   const a = reshape(graph, permute(left, [...batch, ...rows, ...columns, rank]), [...stack, sizeOf(m), depth]);
   const c = reshape(graph, permute(right, [...batch, ...rows, rank, ...columns]), [...stack, depth, sizeOf(n)]);
-  const product = plain
-    ? gemm(graph, a, c)
-    : graph.op("MatMul", [dense(graph, a), dense(graph, c)], [...stack, sizeOf(m), sizeOf(n)]);
+  const product = plain ? gemm(graph, a, c) : batchedProduct(graph, a, c);
   const unfolded = reshape(graph, viewOf(product), [...b, ...m, ...n]);
   return broadcastTo(permute(unfolded, inverse([...batch, ...rows, ...columns])), result.shape);
 });

@@ -1,5 +1,6 @@
 import { type Attributes, type ElementType, type Graph, range, type Value, withoutReshape } from "../graph/graph.js";
 import { broadcastTo, dense, type View, viewOf, withoutRepeats } from "../graph/view.js";
+import { asinWithoutKernel, atanWithoutKernel } from "./inverse-trigonometry.js";
 import { castView, type Equation, onNumbers, type Rule } from "./rule.js";
 
 /** Applies an operator that broadcasts its inputs. */
@@ -78,7 +79,12 @@ const where = onNumbers(
   }),
 );
 
-const BITWISE: Record<string, string> = { and: "BitwiseAnd", or: "BitwiseOr", xor: "BitwiseXor" };
+const LOGIC: Record<string, string> = { and: "And", or: "Or", xor: "Xor" };
+
+const combineBits = rule((graph, operands, { params, result: { dtype } }) => {
+  const alike = operands.map((operand) => graph.cast(operand, dtype));
+  return pointwise(graph, `${dtype === "bool" ? "" : "Bitwise"}${LOGIC[params.op]}`, alike);
+});
 
 export const elementwiseRules: Record<string, Rule> = {
   add: withInverse("Add", "Neg", "Sub"),
@@ -93,14 +99,14 @@ export const elementwiseRules: Record<string, Rule> = {
   ceil: direct("Ceil"),
   sin: direct("Sin"),
   cos: direct("Cos"),
-  asin: direct("Asin"),
-  atan: direct("Atan"),
+  asin: arithmetic((graph, [x]) => (graph.isForCuda ? asinWithoutKernel(graph, x!) : pointwise(graph, "Asin", [x!]))),
+  atan: arithmetic((graph, [x]) => (graph.isForCuda ? atanWithoutKernel(graph, x!) : pointwise(graph, "Atan", [x!]))),
   exp: direct("Exp"),
   log: direct("Log"),
   erf: direct("Erf"),
   erfc: arithmetic((graph, operands) => pointwise(graph, "Sub", [graph.scalar(1), pointwise(graph, "Erf", operands)])),
   sqrt: direct("Sqrt"),
-  bit_combine: (equation) => direct(BITWISE[equation.params.op]!)(equation),
+  bit_combine: combineBits,
   compare,
   where,
   cast: ({ graph, inputs, result }) => castView(graph, inputs[0]!, result.dtype),

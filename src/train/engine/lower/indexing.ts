@@ -64,6 +64,17 @@ function indexed(graph: Graph, shape: Shape, indices: View[], axes: number[], po
   return { rows: rowNumbers(graph, indices, lengths), axes, position };
 }
 
+/** Adds each entry of `updates` to the entry of zeros, along `axis`, that its index names. */
+export function scatterAlong(graph: Graph, updates: View, axis: number, indices: View, shape: Shape): View {
+  return scatter(
+    graph,
+    updates,
+    { shape, dtype: updates.dtype },
+    indexed(graph, shape, [indices], [axis], axis),
+    "add",
+  );
+}
+
 /** Selects every window of the last axes: the result's axes are the windows' places, then the places inside one. */
 function windows(graph: Graph, shape: Shape, window: number[], strides: number[]): Selection {
   const first = shape.length - window.length;

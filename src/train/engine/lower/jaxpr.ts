@@ -32,8 +32,13 @@ export function constantView(graph: Graph, data: ArrayLike<number>, { shape, dty
     : viewOf(graph.constant(data, shape, dtype));
 }
 
-/** Adds a jax-js graph's operations to ours. */
-export function lowerJaxpr(graph: Graph, { jaxpr, consts }: Traced, inputs: readonly View[]): View[] {
+/** Adds a jax-js graph's operations to ours. `checkIndices` sees every index before it is used. */
+export function lowerJaxpr(
+  graph: Graph,
+  { jaxpr, consts }: Traced,
+  inputs: readonly View[],
+  checkIndices: (indices: View, count: number) => View,
+): View[] {
   const known = new Map<Atom, View>(inputs.map((view, index) => [jaxpr.inBinders[consts.length + index]!, view]));
   const read = (atom: Atom): View => {
     if (!known.has(atom)) {
@@ -51,9 +56,12 @@ export function lowerJaxpr(graph: Graph, { jaxpr, consts }: Traced, inputs: read
     if (!isEmpty && !["concatenate", "split"].includes(primitive) && operands.some(({ aval }) => aval.size === 0)) {
       throw new UnsupportedOperationError(`the jax-js operation "${primitive}" on an empty array`);
     }
+    const indexed = primitive === "gather" ? operands[0]!.aval : primitive === "scatter" ? result : undefined;
+    const readOperand = (atom: Atom, at: number): View =>
+      indexed && at > 0 ? checkIndices(read(atom), indexed.shape[params.axis[at - 1]]!) : read(atom);
     const views = isEmpty
       ? constantView(graph, [], result)
-      : rule({ graph, inputs: operands.map(read), params, result });
+      : rule({ graph, inputs: operands.map(readOperand), params, result });
     for (const [index, view] of [views].flat().entries()) known.set(outBinders[index]!, view);
   }
   return jaxpr.outs.map(read);

@@ -1,6 +1,6 @@
 import type { Jaxpr } from "@jax-js/jax";
 import type { ElementType, Graph, ValueType } from "../graph/graph.js";
-import { dense, makeView, type View, viewOf } from "../graph/view.js";
+import { broadcastTo, dense, makeView, type View, viewOf } from "../graph/view.js";
 
 /** One equation of a jax-js graph, with its operands already lowered. */
 export interface Equation {
@@ -44,9 +44,20 @@ export function slice(graph: Graph, view: View, bounds: readonly (readonly numbe
   return viewOf(graph.op("Slice", [dense(graph, view), ...limits], shape));
 }
 
-/** Adds elements before and after each axis. */
+/** On a GPU, Pad takes only floats. */
+function joinZeros(graph: Graph, view: View, axis: number, [before, after]: readonly number[]): View {
+  if (before === 0 && after === 0) return view;
+  const zeros = (width: number): View => broadcastTo(viewOf(graph.scalar(0, view.dtype)), view.shape.with(axis, width));
+  const parts = [zeros(before!), view, zeros(after!)].filter(({ shape }) => shape[axis]! > 0);
+  const operands = parts.map((part) => dense(graph, part));
+  return viewOf(graph.op("Concat", operands, view.shape.with(axis, view.shape[axis]! + before! + after!), { axis }));
+}
+
+/** Adds zeros before and after each axis. */
 export function pad(graph: Graph, view: View, widths: readonly (readonly number[])[]): View {
   if (widths.flat().every((width) => width === 0)) return view;
+  if (view.dtype !== "float32")
+    return widths.reduce((padded, pair, axis) => joinZeros(graph, padded, axis, pair), view);
   const shape = view.shape.map((size, axis) => size + widths[axis]![0]! + widths[axis]![1]!);
   const pads = graph.integers([0, 1].flatMap((side) => widths.map((pair) => pair[side]!)));
   return viewOf(graph.op("Pad", [dense(graph, view), pads], shape));

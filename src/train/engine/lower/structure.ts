@@ -1,36 +1,18 @@
 import { sizeOf } from "../graph/graph.js";
-import { broadcastTo, dense, makeView, otherAxes, permute, type Run, reshape, viewOf } from "../graph/view.js";
+import { broadcastTo, dense, makeView, permute, reshape, viewOf } from "../graph/view.js";
+import { type Reduction, reduceView } from "./reduce.js";
 import { castView, flip, onNumbers, pad, type Rule, slice } from "./rule.js";
 
-const REDUCTIONS: Record<string, string> = { Add: "ReduceSum", Mul: "ReduceProd", Min: "ReduceMin", Max: "ReduceMax" };
+const REDUCTIONS: Record<string, Reduction> = {
+  Add: "ReduceSum",
+  Mul: "ReduceProd",
+  Min: "ReduceMin",
+  Max: "ReduceMax",
+};
 
-/** Reduces the elements where they lie, so that a transposed view is never copied first. */
-const reduce = onNumbers(({ graph, inputs: [input], params }) => {
-  const repeats = input!.axes.flat().some((run) => run.stride === 0);
-  const view = repeats ? viewOf(dense(graph, input!)) : input!;
-  const reduced = new Set<Run>(params.axis.flatMap((axis: number) => view.axes[axis]));
-  const stored = view.axes.flat().toSorted((a, b) => b.stride - a.stride);
-  const sizes = stored.map((run) => run.size);
-
-  // One group of neighbouring axes at a time, innermost first: ONNX Runtime has fast kernels only for those.
-  let value = view.base;
-  for (let end = stored.length; end > 0; end--) {
-    if (!reduced.has(stored[end - 1]!)) continue;
-    const start = stored.findLastIndex((run, index) => index < end && !reduced.has(run)) + 1;
-    const [outer, inner] = [sizes.slice(0, start), sizes.slice(end)].map((part) =>
-      sizeOf(part) > 1 ? [sizeOf(part)] : [],
-    );
-    const operand = graph.reshape(value, [...outer!, sizeOf(sizes.slice(start, end)), ...inner!]);
-    value = graph.op(REDUCTIONS[params.op]!, [operand, graph.integers([outer!.length])], [...outer!, 1, ...inner!]);
-    sizes.fill(1, start, end);
-    end = start + 1;
-  }
-  const moved = (run: Run): Run => ({ size: run.size, stride: sizeOf(sizes.slice(stored.indexOf(run) + 1)) });
-  return makeView(
-    value,
-    otherAxes(view, params.axis).map((axis) => view.axes[axis]!.map(moved)),
-  );
-});
+const reduce = onNumbers(({ graph, inputs, params }) =>
+  reduceView(graph, REDUCTIONS[params.op]!, inputs[0]!, params.axis),
+);
 
 const broadcast: Rule = ({ inputs: [input], params, result }) => {
   const existing = [...input!.axes];

@@ -4,6 +4,7 @@ import { type Array as JaxArray, makeJaxpr, vjp } from "@jax-js/jax";
 import { describeType, type ValueType } from "../graph/graph.js";
 import type { View } from "../graph/view.js";
 import { lowerJaxpr, type Traced } from "../lower/jaxpr.js";
+import { checkedView } from "./index-range.js";
 import { currentTrace, type Trace } from "./trace.js";
 
 export type JaxFunction = (...arrays: JaxArray[]) => JaxArray;
@@ -17,6 +18,20 @@ class AbstractArray {
   constructor({ shape, dtype }: ValueType) {
     this.shape = [...shape];
     this.dtype = dtype;
+  }
+}
+
+/** jax-js's einsum calls `map` on the result of `matchAll`, which has it only from Node 22 on. */
+function withMatchIteratorMap<T>(body: () => T): T {
+  const prototype = Object.getPrototypeOf("".matchAll(/./g));
+  if (prototype.map) return body();
+  prototype.map = function (this: Iterable<unknown>, change: (match: unknown) => unknown): unknown[] {
+    return Array.from(this, change);
+  };
+  try {
+    return body();
+  } finally {
+    delete prototype.map;
   }
 }
 
@@ -35,10 +50,13 @@ function lower(
   tracedBefore.set(trace, byOwner.set(owner, byKey));
   const key = `${variant} ${inputs.map(describeType)}`;
   if (!byKey.has(key)) {
-    const { jaxpr, consts } = makeJaxpr(body)(...(inputs.map((view) => new AbstractArray(view)) as never[])).jaxpr;
+    const arrays = inputs.map((view) => new AbstractArray(view)) as never[];
+    const { jaxpr, consts } = withMatchIteratorMap(() => makeJaxpr(body)(...arrays).jaxpr);
     byKey.set(key, { jaxpr: jaxpr.flatten().simplify(), consts: consts as JaxArray[] });
   }
-  return lowerJaxpr(trace.graph, byKey.get(key)!, inputs);
+  return lowerJaxpr(trace.graph, byKey.get(key)!, inputs, (indices, count) =>
+    checkedView(indices, { count, what: "index" }),
+  );
 }
 
 /** jax-js 0.1.25 leaves an entry on its stack of traces for each `vjp`, which would keep every graph alive. */

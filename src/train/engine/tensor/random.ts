@@ -1,8 +1,10 @@
 // Random numbers inside a program. They depend only on the run's stream (the seed, the step and the rank) and on their
 // place in the program, so they are the same on every device, after a resume, and when they are recomputed.
+import { checkNoMoreArguments } from "../../../common/arguments.js";
 import { Random } from "../../../worker/data/random.js";
 import { type Shape, sizeOf } from "../graph/graph.js";
-import { onnxOp, type Tensor, tensorOf } from "./tensor.js";
+import { checkShape } from "./axes.js";
+import { onnxOp, scalar, type Tensor, tensorOf } from "./tensor.js";
 import { currentTrace } from "./trace.js";
 
 /** Up to this many numbers are each drawn on the host. */
@@ -24,7 +26,8 @@ function oddWordsFromHost(shape: Shape): Tensor {
  * products, modulo 2³², of two short random lists: the multiply-shift hash, which takes one pass and no saved state.
  */
 function randomWords(shape: Shape): Tensor {
-  const size = sizeOf(shape);
+  const size = sizeOf(checkShape("a random tensor", shape));
+  if (size === 0) return scalar(0, "int32").expand(shape);
   if (size <= MAX_DRAWN_ON_HOST) return oddWordsFromHost(shape);
   let rows = Math.floor(Math.sqrt(size));
   while (size % rows !== 0) rows--;
@@ -33,7 +36,8 @@ function randomWords(shape: Shape): Tensor {
 }
 
 /** Spread evenly from 0 up to, but without, 1. */
-export function rand(shape: Shape): Tensor {
+export function rand(shape: Shape, ...extra: never[]): Tensor {
+  checkNoMoreArguments("rand(shape)", extra);
   // Slightly less than 2⁻³², so that the largest words do not round up to 1.
   const scale = 2 ** -32 * (1 - 2 ** -23);
   return randomWords(shape)
@@ -43,7 +47,8 @@ export function rand(shape: Shape): Tensor {
 }
 
 /** Normally distributed, with mean 0 and variance 1. */
-export function randn(shape: Shape): Tensor {
+export function randn(shape: Shape, ...extra: never[]): Tensor {
+  checkNoMoreArguments("randn(shape)", extra);
   const radius = randomWords(shape)
     .float()
     .abs()
@@ -60,8 +65,14 @@ export function randn(shape: Shape): Tensor {
 }
 
 /** Booleans, each of which is true with `probability`. */
-export function bernoulli(shape: Shape, probability: number): Tensor {
-  // Words are odd, so none is below the least threshold. The greatest would be 2³¹, which int32 lacks.
+export function bernoulli(shape: Shape, probability: number, ...extra: never[]): Tensor {
+  checkNoMoreArguments("bernoulli(shape, probability)", extra);
+  if (!(typeof probability === "number" && probability >= 0 && probability <= 1)) {
+    throw new RangeError(
+      `a probability must be a number from 0 to 1, but is ${probability}; for a tensor p, write rand(shape).lt(p)`,
+    );
+  }
+  // The greatest threshold would be 2³¹, which int32 lacks.
   const threshold = Math.round(probability * 2 ** 32) - 2 ** 31;
   return threshold < 2 ** 31 ? randomWords(shape).lt(threshold) : randomWords(shape).le(2 ** 31 - 1);
 }

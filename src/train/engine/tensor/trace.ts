@@ -1,8 +1,11 @@
+import { checkNoMoreArguments } from "../../../common/arguments.js";
 import type { ProcessGroup } from "../../../worker/process-group.js";
 import { type Elements, Graph, type Node, type Value, type ValueType, withoutReshape } from "../graph/graph.js";
 import { dense, type View, viewOf } from "../graph/view.js";
 import type { Storage } from "../run/storage.js";
 import type { Target } from "../run/target.js";
+import { noticingHostRandom } from "./host-random.js";
+import type { Region } from "./recompute.js";
 
 /** What differs between runs of one compiled program. */
 export interface RunContext {
@@ -19,13 +22,28 @@ export type HostCall = (inputs: Elements[], outputs: Elements[], context: RunCon
 /** Where a graph input comes from: a place in the batch, a variable, a function that fills it, or an array. */
 export type Source = number | Storage | Filler | Elements;
 
-/** One differentiable operation. `pullback` may leave out the gradients that are not `wanted`. */
-export interface TapeEntry {
-  /** The operation that it is part of, as the user knows it. */
-  operation?: string;
+/** Asked at each run, since groups change after a fault. */
+export type GroupSource = () => ProcessGroup | undefined;
+
+type Gradients = readonly (View | undefined)[];
+
+/** What holds for the code that is being traced just now. */
+export interface Scope {
+  /** The outermost operation that is being traced or differentiated, as the user knows it. */
+  readonly operation?: string;
+  /** The part of the forward pass that the backward pass computes again. */
+  readonly region?: Region;
+  /** Runs an operation in mixed precision. */
+  readonly autocast?: (operation: string, inputs: View[], body: (inputs: View[]) => View[]) => View[];
+  /** The ranks of a collective that names none. */
+  readonly group?: GroupSource;
+}
+
+/** One differentiable step. At least one output has a gradient, and `pullback` may leave out those not `wanted`. */
+export interface TapeEntry extends Pick<Scope, "operation" | "region"> {
   inputs: readonly View[];
-  output: View;
-  pullback(gradient: View, wanted: readonly boolean[]): readonly (View | undefined)[];
+  outputs: readonly View[];
+  pullback(gradients: Gradients, wanted: readonly boolean[]): Gradients;
 }
 
 let active: Trace | undefined;
@@ -46,12 +64,18 @@ export class Trace {
   randomDraws = 0;
   /** Whether a host call may run a collective, so that every rank must run the program. */
   communicates = false;
-  /** The name of the outermost operation that is being traced or differentiated. */
-  operation: string | undefined;
+  #scope: Scope = {};
   readonly #reads = new Map<Storage, View>();
 
-  constructor(readonly target: Target) {
-    this.graph = new Graph(target.channelBlock);
+  constructor(
+    readonly target: Target,
+    { isExported = false } = {},
+  ) {
+    this.graph = new Graph(target.channelBlock, { isForCuda: target.device === "cuda", isExported });
+  }
+
+  get scope(): Scope {
+    return this.#scope;
   }
 
   /** Runs `body` with this as the current trace. */
@@ -59,7 +83,7 @@ export class Trace {
     const outer = active;
     active = this;
     try {
-      return body();
+      return noticingHostRandom(body);
     } finally {
       active = outer;
     }
@@ -74,6 +98,11 @@ export class Trace {
   read(storage: Storage): View {
     if (!this.#reads.has(storage)) this.#reads.set(storage, this.input(storage, storage));
     return this.assignments.get(storage)?.view ?? this.#reads.get(storage)!;
+  }
+
+  isVariable(value: Value): boolean {
+    const source = this.sources.get(value);
+    return typeof source === "object" && !ArrayBuffer.isView(source);
   }
 
   /** The view's elements as the result of an operator, which is what a stage can hand to the host. */
@@ -100,31 +129,45 @@ export class Trace {
     return node.outputs.map((value) => this.withoutDerivative(viewOf(value), inputs, "a call to the host"));
   }
 
-  /** Records how a gradient flows from `result` to `inputs`. Gives a copy, since the tape tells views apart by identity. */
-  withDerivative(result: View, inputs: readonly View[], pullback: TapeEntry["pullback"]): View {
-    const output = { ...result };
-    if (output.dtype === "float32") this.tape.push({ inputs, output, pullback, operation: this.operation });
-    return output;
+  /** Records how gradients flow from `results` to `inputs`. Gives copies, since the tape tells views apart by identity. */
+  withDerivatives(results: readonly View[], inputs: readonly View[], pullback: TapeEntry["pullback"]): View[] {
+    const outputs = results.map((result) => ({ ...result }));
+    const { operation, region } = this.#scope;
+    if (outputs[0]?.dtype === "float32") this.tape.push({ inputs, outputs, pullback, operation, region });
+    return outputs;
+  }
+
+  withDerivative(
+    result: View,
+    inputs: readonly View[],
+    pullback: (gradient: View, wanted: readonly boolean[]) => Gradients,
+  ): View {
+    return this.withDerivatives([result], inputs, ([gradient], wanted) => pullback(gradient!, wanted))[0]!;
   }
 
   /** A gradient that reaches `result` on its way to `inputs` is an error, rather than lost in silence. */
   withoutDerivative(result: View, inputs: readonly View[], what: string): View {
-    const { operation } = this;
+    const { operation } = this.#scope;
     return this.withDerivative(result, inputs, () => {
       const problem = operation ? `${operation} has no second derivative` : `${what} has no derivative`;
       throw new Error(`${problem}; detach() its input, or write it with other operations`);
     });
   }
 
-  /** Runs `body` as part of the operation `name`, unless it is already inside another. */
-  within<T>(name: string | undefined, body: () => T): T {
-    const outer = this.operation;
-    this.operation ??= name;
+  /** Runs `body` with some of the scope changed. */
+  using<T>(changes: Scope, body: () => T): T {
+    const outer = this.#scope;
+    this.#scope = { ...outer, ...changes };
     try {
       return body();
     } finally {
-      this.operation = outer;
+      this.#scope = outer;
     }
+  }
+
+  /** Runs `body` as part of `operation`, unless it is already inside another. */
+  within<T>(operation: string | undefined, body: () => T): T {
+    return this.#scope.operation ? body() : this.using({ operation }, body);
   }
 }
 
@@ -137,7 +180,9 @@ export function currentTrace(): Trace {
 }
 
 /** Reads a JavaScript value inside a traced function, which is then traced again whenever that value is different. */
-export function watch<T>(read: () => T): T {
+export function watch<T>(read: () => T, ...extra: never[]): T {
+  checkNoMoreArguments("watch(read)", extra);
+  if (typeof read !== "function") throw new TypeError("watch() takes a function: watch(() => value)");
   const value = read();
   active?.guards.push(() => Object.is(read(), value));
   return value;

@@ -1,8 +1,8 @@
 import { grad as jaxGrad, lax, nn, numpy as np } from "@jax-js/jax";
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { compile, grad, jaxOp, UnsupportedOperationError } from "../../../src/train/index.js";
-import { expectClose, floats } from "./arrays.js";
+import { compile, grad, jaxOp, UnsupportedOperationError } from "../../../../src/train/index.js";
+import { expectClose, floats } from "../arrays.js";
 
 const pick = (list, choice) => list[choice % list.length];
 const ramp = (shape) =>

@@ -1,0 +1,163 @@
+import { checkOptionNames } from "../../../../common/arguments.js";
+import { type Shape, sizeOf } from "../../graph/graph.js";
+import { broadcastTo, dense, type View, viewOf } from "../../graph/view.js";
+import { type Reduction, reduceView } from "../../lower/reduce.js";
+import { type Axes, axesOf, axisOf } from "../axes.js";
+import { where } from "../creation.js";
+import { knownBelow } from "../index-checks.js";
+import { checkFlag, convert, promote } from "../operands.js";
+import { onnxOp, scalar, type Tensor, tensorOf, withGradient } from "../tensor.js";
+import { currentTrace } from "../trace.js";
+
+/** Whether the reduced axes stay, with length 1. */
+type KeepDims = boolean | { keepDims?: boolean };
+
+interface VarianceOptions {
+  /** The sum of squares is divided by the count less this. Default: 1. */
+  correction?: number;
+  keepDims?: boolean;
+}
+
+/** The axes that a reduction is over, and the shapes of its result. */
+interface Plan {
+  axes: number[];
+  /** How many elements go into each result. */
+  count: number;
+  /** With the reduced axes at length 1. */
+  kept: Shape;
+  shape: Shape;
+}
+
+function plan(what: string, input: Tensor, given: Axes, keepDims: KeepDims = false): Plan {
+  if (typeof keepDims === "object") checkOptionNames(what, keepDims, ["keepDims"]);
+  const keeps = checkFlag("keepDims", typeof keepDims === "object" ? keepDims.keepDims : keepDims);
+  const axes = axesOf(input, given);
+  const kept = input.shape.map((length, axis) => (axes.includes(axis) ? 1 : length));
+  const count = sizeOf(axes.map((axis) => input.shape[axis]!));
+  return { axes, count, kept, shape: keeps ? kept : kept.filter((_, axis) => !axes.includes(axis)) };
+}
+
+/** The result has the reduced axes at length 1. */
+function reduce(op: Reduction, input: Tensor, { axes, kept }: Plan): View {
+  const { graph } = currentTrace();
+  if (input.size === 0) return broadcastTo(viewOf(graph.scalar(0, input.dtype)), kept);
+  return tensorOf(reduceView(graph, op, input.view, axes)).reshape(kept).view;
+}
+
+function checkNotEmpty(what: string, input: Tensor, { count }: Plan): void {
+  if (count === 0) throw new RangeError(`${what}() has nothing to choose from in an empty axis of ${input}`);
+}
+
+export function sum(input: Tensor, axes?: Axes, keepDims?: KeepDims): Tensor {
+  const [[x], over] = [promote([input]), plan("sum", input, axes, keepDims)];
+  return withGradient(reduce("ReduceSum", x, over), [x], (gradient) => [gradient.expand(x.shape)]).reshape(over.shape);
+}
+
+export function mean(input: Tensor, axes?: Axes, keepDims?: KeepDims): Tensor {
+  const over = plan("mean", input, axes, keepDims);
+  return sum(input.float(), over.axes, keepDims).div(over.count);
+}
+
+function extreme(what: "max" | "min", input: Tensor, axes: Axes, keepDims?: KeepDims): Tensor {
+  const [[x], over] = [promote([input]), plan(what, input, axes, keepDims)];
+  checkNotEmpty(what, input, over);
+  const result = withGradient(reduce(what === "max" ? "ReduceMax" : "ReduceMin", x, over), [x], (gradient, y) => {
+    // PyTorch's max() of everything passes its gradient to the NaNs, while its amax() gives NaN throughout.
+    const isChosen = axes === undefined ? x.eq(y).logicalOr(x.isNaN()) : x.eq(y);
+    const share = gradient.div(sum(isChosen, over.axes, true));
+    return [axes === undefined ? where(isChosen, share, 0) : share.mul(isChosen)];
+  });
+  return convert(result.reshape(over.shape), input.dtype);
+}
+
+/** The values only, as PyTorch's `amax` gives them. Equal maxima share the gradient. */
+export function max(input: Tensor, axes?: Axes, keepDims?: KeepDims): Tensor {
+  return extreme("max", input, axes, keepDims);
+}
+
+/** The values only, as PyTorch's `amin` gives them. Equal minima share the gradient. */
+export function min(input: Tensor, axes?: Axes, keepDims?: KeepDims): Tensor {
+  return extreme("min", input, axes, keepDims);
+}
+
+function placeOf(what: "argmax" | "argmin", input: Tensor, axis: number | undefined, keepDims?: KeepDims): Tensor {
+  const over = plan(what, input, axis, keepDims);
+  checkNotEmpty(what, input, over);
+  if (sizeOf(over.shape) === 0) return scalar(0, "int32").expand(over.shape);
+  const { graph } = currentTrace();
+  const isWhole = axis === undefined || axis === null || input.shape.length === 0;
+  const [x, at] = isWhole ? [input.flatten(), 0] : [input, axisOf(input, axis)];
+  // ArgMax makes no promise about NaN, so it is asked for the first element that is the extreme, or is NaN.
+  const isChosen = x.eq(what === "argmax" ? max(x, at, true) : min(x, at, true)).logicalOr(x.isNaN());
+  const places = graph.op("ArgMax", [dense(graph, isChosen.float().view)], x.shape.with(at, 1), { axis: at }, "int64");
+  return knownBelow(tensorOf(viewOf(graph.cast(places, "int32"))), over.count).reshape(over.shape);
+}
+
+/** The place of the first maximum or NaN. Without an axis, it counts through all elements. */
+export function argmax(input: Tensor, axis?: number, keepDims?: KeepDims): Tensor {
+  return placeOf("argmax", input, axis, keepDims);
+}
+
+/** The place of the first minimum or NaN. Without an axis, it counts through all elements. */
+export function argmin(input: Tensor, axis?: number, keepDims?: KeepDims): Tensor {
+  return placeOf("argmin", input, axis, keepDims);
+}
+
+export function any(input: Tensor, axes?: Axes, keepDims?: KeepDims): Tensor {
+  return sum(input.bool(), axes, keepDims).gt(0);
+}
+
+export function all(input: Tensor, axes?: Axes, keepDims?: KeepDims): Tensor {
+  return sum(input.logicalNot(), axes, keepDims).eq(0);
+}
+
+function variance(input: Tensor, axes?: Axes, options?: VarianceOptions): Tensor {
+  checkOptionNames("variance", options ?? {}, ["correction", "keepDims"]);
+  const { correction = 1, keepDims } = options ?? {};
+  if (!Number.isFinite(correction)) throw new TypeError(`correction must be a number, but is ${correction}`);
+  const over = plan("variance", input, axes, keepDims);
+  const squares = input.sub(mean(input, over.axes, true)).square();
+  return sum(squares, over.axes, keepDims).div(Math.max(over.count - correction, 0));
+}
+
+export { variance as var };
+
+/** A square root whose slope at 0 is 0 rather than infinite, as PyTorch's `std` and `norm` have it. */
+function root(squares: Tensor): Tensor {
+  return withGradient(squares.sqrt(), [squares], (gradient, y) => {
+    const isZero = y.eq(0);
+    return [where(isZero, 0, gradient.div(where(isZero, 1, y.mul(2))))];
+  });
+}
+
+export function std(input: Tensor, axes?: Axes, options?: VarianceOptions): Tensor {
+  return root(variance(input, axes, options));
+}
+
+/** The vector norm of order `p`: 1, 2 (the default) or Infinity. */
+export function norm(input: Tensor, p?: number, axes?: Axes, keepDims?: KeepDims): Tensor {
+  const x = input.float();
+  if (p === undefined || p === 2) return root(sum(x.square(), axes, keepDims));
+  if (p === 1) return sum(x.abs(), axes, keepDims);
+  if (p === Number.POSITIVE_INFINITY) return max(x.abs(), axes, keepDims);
+  throw new RangeError(`norm() takes an order of 1, 2 or Infinity, but got ${p}`);
+}
+
+export function logSumExp(input: Tensor, axes?: Axes, keepDims?: KeepDims): Tensor {
+  const [x, over] = [input.float(), plan("logSumExp", input, axes, keepDims)];
+  const largest = over.count > 0 ? max(x, over.axes, true) : scalar(0);
+  const shift = where(largest.isFinite(), largest, 0);
+  const result = sum(x.sub(shift).exp(), over.axes, true).log().add(shift);
+  return withGradient(result, [x], (gradient, y) => [gradient.mul(x.sub(y).exp())]).reshape(over.shape);
+}
+
+function runningSum(x: Tensor, axis: number, reverse: boolean): Tensor {
+  const result = onnxOp("CumSum", [x, scalar(axis, "int32")], x.shape, { reverse: Number(reverse) });
+  return withGradient(result, [x], (gradient) => [runningSum(gradient, axis, !reverse)]);
+}
+
+export function cumsum(input: Tensor, axis: number): Tensor {
+  const [x] = promote([input]);
+  const at = axisOf(x, axis, Number(x.shape.length === 0));
+  return x.size <= 1 ? x : runningSum(x, at, false);
+}

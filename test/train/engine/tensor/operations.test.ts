@@ -1,0 +1,102 @@
+import { expect, test } from "vitest";
+import * as ts from "../../../../src/train/index.js";
+import { describeWith, swiftShaderIcd } from "../../../support/peers.js";
+import { floats } from "../arrays.js";
+import { usePython } from "../python-session.js";
+import { cases, EVALUATE_IN_PYTORCH, evaluate, expectSame, ints, of } from "./cases.js";
+
+describeWith(["pytorch"], "values and derivatives are PyTorch's", () => {
+  const python = usePython();
+
+  test.each(cases)("$name", async (example) => {
+    const { python: expression, inputs, edge = false } = example;
+    const [actual, expected] = await Promise.all([
+      evaluate(example),
+      python(EVALUATE_IN_PYTORCH, { expression, inputs, edge }),
+    ]);
+    expectSame(actual, expected, edge ? 1e-5 : 1e-4, edge ? 1e-37 : 1e-4);
+  });
+});
+
+describeWith(["swiftshader"], "on WebGPU", () => {
+  // WGSL makes no promise about NaN and the infinities, and asks only 11 bits of its sine and cosine.
+  const chosen = /^x\.(sigmoid|log1p|clamp|argm|topK|cumsum|gather|scatterAdd|index|tril|split|max|remainder)|oneHot/;
+  test.each(cases.filter(({ edge, js }) => !edge && chosen.test(js)))("$name is as on the CPU", async (example) => {
+    process.env.VK_ICD_FILENAMES = swiftShaderIcd;
+    expectSame(await evaluate(example, "webgpu"), await evaluate(example), 1e-2, 1e-2);
+  });
+});
+
+test.each([
+  [[2 ** 22], 0],
+  [[1_000_003], 0],
+  [[2 ** 20, 2], 0],
+  [[2, 100_003, 2], 1],
+])("a sum over [%s] keeps its digits", async (shape, axis) => {
+  const data = new Float32Array(shape.reduce((a, b) => a * b)).fill(0.1);
+  const means = await ts.compile((x) => x.mean(axis))({ data, shape });
+  for (const mean of means.data) expect(mean).toBeCloseTo(0.1, 5);
+});
+
+test.each([
+  ["x.sum({ dim: 1 })", "has no axis { dim: 1 }"],
+  ["x.sum(1, { keepdim: true })", "keepDims?"],
+  ["x.sum(0, 1)", "keepDims must be true or false"],
+  ["x.sum([0, -2])", "name one axis twice"],
+  ["x.var(1, false)", "takes an object with correction, keepDims"],
+  ["x.relu(true)", "relu() takes no more arguments"],
+  ["x.add(x, 2)", "takes an object with alpha"],
+  ["x.add(x.transpose(0, 1))", "float32[2, 3] and float32[3, 2] cannot be broadcast together"],
+  ["x.add('1')", "expected a Tensor"],
+  ["x.add()", "expected a Tensor"],
+  ["x.mul(x * 2)", "JavaScript's operators cannot take it"],
+  ["x.div(2, { roundingMode: 'up' })", "unknown roundingMode"],
+  ["x.clamp()", "needs a min, a max or both"],
+  ["x.clamp({ mn: 0 })", "unknown clamp option mn"],
+  ["x.reshape([4, -1])", "cannot be reshaped to [4, -1]"],
+  ["x.reshape([2], 3)", "takes a list of whole numbers"],
+  ["x.expand([4, 3])", "cannot be expanded"],
+  ["x.expand([-1, 2, 3])", "cannot be expanded"],
+  ["x.permute([0])", "needs every axis"],
+  ["x.flatten(1, 0)", "after its end"],
+  ["x.narrow(1, 2, 2)", "from 0 to 1, but is 2"],
+  ["x.select(0, 2)", "from -2 to 1, but is 2"],
+  ["x.split([1, 1], 1)", "do not add up"],
+  ["x.topK(4)", "from 0 to 3, but is 4"],
+  ["x.cumsum()", "has no axis undefined"],
+  ["x.narrow(1, 0, 0).max(1)", "nothing to choose from"],
+  ["x.matmul(x)", "cannot be multiplied as matrices"],
+  ["x.int().maskedFill(x.gt(0), -Infinity)", "cannot hold -Infinity"],
+  ["x.gather(1, x)", "must be an integer"],
+  ["x.gather(1, ts.arange(2))", "must have as many axes"],
+  ["ts.einsum('ij,ij->k', x, x)", "no tensor has it"],
+  ["ts.einsum('ij,ji', x, x)", "axes of 3 and 2 would have to match"],
+  ["ts.einsum('i', x)", "does not label the axes"],
+  ["ts.cat([x, x.transpose(0, 1)])", "cannot be joined"],
+  ["ts.cat(x, x)", "takes a list"],
+  ["ts.zeros(2, 3)", "takes no more arguments"],
+  ["ts.randn(3)", "takes a shape"],
+  ["ts.arange(0, 5, -1)", "cannot count"],
+  ["ts.tensor([[1], [2, 3]])", "rows of one length"],
+  ["ts.tensor([2n ** 32n])", "does not fit in int32"],
+  ["ts.grad(x.sum(), x)", "as a list"],
+  ["ts.autocast('bfloat', () => x)", "bfloat16?"],
+  ["ts.allReduce(x)", "pass { group }"],
+])("%s is refused", async (expression, message) => {
+  const fn = new Function("ts", "x", `return ${expression};`);
+  await expect(ts.compile((x) => fn(ts, x))(floats([2, 3]))).rejects.toThrow(message);
+});
+
+test("dividing integers by zero is an error, not a crash", async () => {
+  for (const divide of [(x) => x.remainder(x), (x) => x.div(x, { roundingMode: "trunc" })]) {
+    await expect(ts.compile(divide)(ints([1, 0]))).rejects.toThrow("by zero");
+  }
+});
+
+test("jax-js's einsum works on every supported Node", async () => {
+  const squares = ts.compile((x) => {
+    const y = ts.jaxOp((a) => ts.numpy.einsum("i,i->", a.ref, a), x);
+    return [y, ...ts.grad(y, [x])];
+  });
+  expect(await squares(of([1, 2]))).toEqual([of([5], []), of([2, 4])]);
+});
