@@ -1,4 +1,4 @@
-import { isLoopback } from "../../common/endpoint.js";
+import { inZoneOf, isLoopback } from "../../common/endpoint.js";
 import type { Assignment, NodeInfo } from "../protocol.js";
 import type { Node } from "./state.js";
 
@@ -37,7 +37,6 @@ export function assignRanks(nodes: readonly Node[], generation: number, restarts
     restarts,
     worldSize,
     groupWorldSize: ordered.length,
-    masterAddr: addressOf(master.info),
     masterPort: master.report.masterPort ?? 0,
   };
   return new Map(
@@ -48,6 +47,7 @@ export function assignRanks(nodes: readonly Node[], generation: number, restarts
         ...firstRanks[groupRank]!,
         groupRank,
         roleWorldSize: roleSizes.get(info.role)!,
+        masterAddr: inZoneOf(addressOf(info), addressOf(master.info)),
         localAddr: addressOf(info),
       },
     ]),
