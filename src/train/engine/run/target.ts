@@ -1,6 +1,5 @@
-import { allocate, type Elements, Graph, sizeOf, type Value } from "../graph/graph.js";
-import { viewOf } from "../graph/view.js";
-import { blockedConv, type Convolution, plainConv } from "../lower/conv-kernels.js";
+import { allocate, type Elements, sizeOf, type Value } from "../graph/graph.js";
+import { blockedConvProbe } from "../lower/conv-methods.js";
 import { loadRuntime } from "./runtime.js";
 import { type Device, Session } from "./session.js";
 
@@ -16,25 +15,10 @@ const BLOCK_SIZES = [16, 8];
 
 /** The blocked kernels are not a stable part of ONNX Runtime, so they are used only where they give Conv's answer. */
 async function blockedConvWorks(block: number): Promise<boolean> {
-  const graph = new Graph();
-  const inputs = [1, 32].map((count) => graph.input({ shape: [count, 32, 2, 2], dtype: "float32" }));
-  const [images, weights] = inputs.map(viewOf);
-  const ones = [1, 1];
-  const conv: Convolution = {
-    images: images!,
-    weights: weights!,
-    outputShape: [1, 32, 3, 3],
-    group: 1,
-    strides: ones,
-    inputDilations: ones,
-    dilations: ones,
-    padding: ones.map(() => [1, 1]),
-  };
-  const outputs = [plainConv(graph, conv), blockedConv(graph, conv, block)];
+  const { inputs, nodes, outputs } = blockedConvProbe(block);
   const values = new Map<Value, Elements>(outputs.map((value) => [value, allocate(value)]));
   const smallIntegers = (length: number): Float32Array => Float32Array.from({ length }, (_, at) => at % 11);
   for (const input of inputs) values.set(input, smallIntegers(sizeOf(input.shape)));
-  const nodes = graph.nodes.filter((node) => node.op !== "input");
   try {
     const session = await Session.create([{ inputs, nodes, outputs }], "cpu");
     await session.run(values).finally(() => session.release());
