@@ -1,8 +1,7 @@
+import { readFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import type * as Esbuild from "esbuild";
-import { readCached, writeCached } from "../disk-cache.js";
-
-const { readFileSync } = process.getBuiltinModule("node:fs");
+import { readCached, writeCached } from "./disk-cache.js";
 
 /** A file's path picks its slot, so the cache never holds more entries than this. */
 const CACHE_SLOTS = 1024;
@@ -21,16 +20,24 @@ const COMMONJS_SHIM: Esbuild.TransformOptions = {
     if (process.getBuiltinModule("fs").existsSync(process.argv[1]) && process.getBuiltinModule("fs").realpathSync(process.argv[1]) === import.meta.filename) __cjs.require.main = __cjs.module;`,
 };
 
-/** Strips a file's types. Loading esbuild takes as long as starting Node, so results are kept on disk where possible. */
+/** Strips a file's types. Results are kept on disk where possible. */
 export function compile(path: string): string {
-  const source = readFileSync(path, "utf8");
+  const source = readSource(path);
   const key = [CACHE_VERSION, path, source].join("\n");
   const slot = `typescript-${hash(path) % CACHE_SLOTS}`;
   const cached = readCached(slot, key);
-  if (cached !== undefined) return cached.toString();
+  if (cached !== undefined) return cached;
   const code = transform(source, path);
-  writeCached(slot, key, () => Buffer.from(code));
+  writeCached(slot, key, code);
   return code;
+}
+
+/** Follows a byte-order mark, as tsc does, and drops it: before `#!` it would be a syntax error. */
+function readSource(path: string): string {
+  const bytes = readFileSync(path);
+  const mark = bytes.toString("hex", 0, 2);
+  const encoding = mark === "fffe" ? "utf-16le" : mark === "feff" ? "utf-16be" : "utf-8";
+  return new TextDecoder(encoding).decode(bytes);
 }
 
 function transform(source: string, path: string): string {

@@ -1,19 +1,15 @@
 import module from "node:module";
 import { pathToFileURL } from "node:url";
 import { packageFile } from "../../package-file.js";
-import { extendNode20Loader } from "./node20-loader.js";
 import { findModule, loadTypeScript } from "./typescript.js";
 
 type Next = (specifier: string, context: object) => unknown;
 
 process.setSourceMapsEnabled(true);
 const { registerHooks } = module as { registerHooks?(hooks: object): void };
-if (registerHooks !== undefined) registerHooks({ resolve, load });
-else if (!extendNode20Loader(registerInThread)) registerInThread();
-
-function registerInThread(): void {
-  module.register(pathToFileURL(packageFile("dist/typescript-hooks.js")));
-}
+// Before 22.15, Node runs hooks only in a thread of their own.
+if (registerHooks === undefined) module.register(pathToFileURL(packageFile("dist/typescript-hooks.js")));
+else registerHooks({ resolve, load });
 
 function resolve(specifier: string, context: { parentURL?: string }, next: Next): unknown {
   try {

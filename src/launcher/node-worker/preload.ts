@@ -1,5 +1,4 @@
-// Runs before the script in every Node worker. It is on the launch path, so it loads as little as it can,
-// and is bundled as CommonJS (no top-level await), which spares a plain script the start of Node's module loader.
+// Runs before the script in every Node worker. It is bundled as CommonJS, so it can have no top-level await.
 import { agentChannel } from "../../rendezvous/agent-channel/client.js";
 import { watchdog } from "../../rendezvous/agent-channel/watchdog.js";
 import { recordUncaughtErrors } from "./record-errors.js";

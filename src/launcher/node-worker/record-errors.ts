@@ -1,3 +1,6 @@
+import { writeFileSync } from "node:fs";
+import { inspect } from "node:util";
+
 /** Writes an uncaught error to the worker's error file, in the layout of PyTorch's `@record`. Node still prints it. */
 export function recordUncaughtErrors(): void {
   process.on("uncaughtExceptionMonitor", (error: unknown) => {
@@ -5,7 +8,7 @@ export function recordUncaughtErrors(): void {
     const path = process.env.TORCHELASTIC_ERROR_FILE;
     if (handled || !path) return;
     try {
-      process.getBuiltinModule("node:fs").writeFileSync(path, JSON.stringify(describe(error), null, 2));
+      writeFileSync(path, JSON.stringify(describe(error), null, 2));
     } catch {
       // The agent then falls back on the last lines of stderr.
     }
@@ -13,7 +16,6 @@ export function recordUncaughtErrors(): void {
 }
 
 function describe(error: unknown): object {
-  const { inspect } = process.getBuiltinModule("node:util");
   const now = Date.now();
   return {
     message: {

@@ -1,11 +1,16 @@
+import { readFileSync, realpathSync, statSync } from "node:fs";
 import { createRequire } from "node:module";
 import { dirname, resolve } from "node:path";
 import { fileURLToPath, pathToFileURL } from "node:url";
+import type * as Esbuild from "esbuild";
+import { orNothing } from "../../common/errors.js";
 import { compile, loadEsbuild } from "./compile.js";
 
-const { realpathSync, statSync } = process.getBuiltinModule("node:fs");
-
 const TYPESCRIPT_FILE = /\.([cm]?ts|tsx)$/;
+const SOURCE_ENDINGS = [".ts", ".mts", ".cts", ".tsx", ".js", ".mjs", ".cjs", ".jsx"];
+
+/** By folder and specifier. */
+const aliases = new Map<string, string | undefined>();
 
 /** TypeScript always runs as an ES module, wherever it lies and whatever the nearest package.json says. */
 export function loadTypeScript(url: string): { format: "module"; source: string; shortCircuit: true } | undefined {
@@ -34,28 +39,49 @@ function findFile(specifier: string, parentUrl: string): string | undefined {
     return candidates.find((candidate) => statSync(candidate, { throwIfNoEntry: false })?.isFile());
   }
   if (!isTypeScript(parentUrl)) return undefined;
-  try {
-    // A script beside no installation of this package gets the one that launched it.
-    if (/^@tsrun\/elastic(\/|$)/.test(specifier)) return createRequire(import.meta.url).resolve(specifier);
-    return findAlias(specifier, dirname(fileURLToPath(parentUrl)));
-  } catch {
-    return undefined;
-  }
+  // A script beside no installation of this package gets the one that launched it.
+  const isOurs = /^@tsrun\/elastic(\/|$)/.test(specifier);
+  if (isOurs) return orNothing(() => createRequire(import.meta.url).resolve(specifier));
+  const folder = dirname(fileURLToPath(parentUrl));
+  const key = `${folder}\0${specifier}`;
+  if (!aliases.has(key)) aliases.set(key, findAlias(specifier, folder));
+  return aliases.get(key);
 }
 
-/** Asks esbuild, which knows the `paths` and `baseUrl` of tsconfig.json. */
+/** Asks esbuild, which knows the `paths` and `baseUrl` of tsconfig.json. Throws if that file is why nothing is found. */
 function findAlias(specifier: string, folder: string): string | undefined {
-  const { metafile } = loadEsbuild().buildSync({
-    stdin: { contents: `export * from ${JSON.stringify(specifier)}`, resolveDir: folder },
-    absWorkingDir: folder,
-    bundle: true,
-    packages: "external",
-    platform: "node",
-    format: "esm",
-    write: false,
-    metafile: true,
-    logLevel: "silent",
-  });
-  const found = metafile.inputs["<stdin>"]?.imports[0];
-  return found === undefined || found.external ? undefined : resolve(folder, found.path);
+  let result: Partial<Esbuild.BuildResult>;
+  try {
+    result = loadEsbuild().buildSync({
+      stdin: { contents: `import ${JSON.stringify(specifier)}`, resolveDir: folder },
+      absWorkingDir: folder,
+      bundle: true,
+      packages: "external",
+      platform: "node",
+      format: "esm",
+      // Otherwise each alias would have esbuild read all that its file imports.
+      loader: Object.fromEntries(SOURCE_ENDINGS.map((ending) => [ending, "empty"])),
+      write: false,
+      metafile: true,
+      logLevel: "silent",
+    });
+  } catch (failure) {
+    result = failure as Esbuild.BuildFailure;
+  }
+  const found = result.metafile?.inputs["<stdin>"]?.imports[0];
+  if (found && !found.external) return resolve(folder, found.path);
+  const fault = [...(result.errors ?? []), ...(result.warnings ?? [])].find(isAboutConfig);
+  if (fault === undefined) return undefined;
+  throw new Error(`cannot resolve the import "${specifier}" in ${folder}, because ${describeFault(fault, folder)}`);
+}
+
+function isAboutConfig({ location, text }: Esbuild.Message): boolean {
+  return /\.json\b/.test(location?.file ?? text);
+}
+
+function describeFault({ location, text }: Esbuild.Message, folder: string): string {
+  if (!location) return `its settings cannot be read: ${text}`;
+  const path = resolve(folder, location.file);
+  if (readFileSync(path).includes(0)) return `${path} is in UTF-16; save it as UTF-8`;
+  return `of ${path}:${location.line}:${location.column + 1}: ${text}`;
 }
