@@ -1,14 +1,17 @@
 import { readFileSync } from "node:fs";
+import { throwIfOutOfDescriptors } from "../../common/descriptors.js";
 import { messageOf } from "../../common/errors.js";
 import { packageFile } from "../../package-file.js";
 import type { Outcome } from "../../rendezvous/protocol.js";
 import { createAgent } from "../agent/create-agent.js";
+import { createAgentLog } from "../logs/agent-log.js";
 import { writeErrorFile } from "../logs/error-file.js";
 import { summarize } from "../logs/summary.js";
 import { UsageError } from "../options/usage-error.js";
 import { help } from "./flags.js";
 import { parseCommandLine, type RunCommand } from "./parse-command-line.js";
-import { handleSignals, holdPassedSignals } from "./signals.js";
+import { noticesOfChangedVariables, refuseChangedArguments } from "./raw-bytes.js";
+import { abandonOutput, handleSignals, holdPassedSignals } from "./signals.js";
 
 /** After a signal, output that nobody is reading is given up after this long. */
 const FLUSH_MS = 2000;
@@ -17,14 +20,28 @@ const FLUSH_MS = 2000;
 export async function main(argv: readonly string[]): Promise<number> {
   holdPassedSignals();
   for (const stream of [process.stdout, process.stderr]) stream.on("error", () => {});
+  let format = process.env.TSRUN_LOG_FORMAT;
   try {
+    refuseChangedArguments(argv);
     const commandLine = parseCommandLine(argv, process.env);
+    if (commandLine.action === "run") format = commandLine.options.logFormat ?? format;
     if (commandLine.action === "run") return await run(commandLine);
     process.stdout.write(`${commandLine.action === "help" ? await help() : version()}\n`);
     return 0;
   } catch (error) {
-    process.stderr.write(`tsrun: ${messageOf(error)}\n`);
+    const stderr = { say: (line: string) => process.stderr.write(`${line}\n`) };
+    createAgentLog(stderr, "error", { format: format === "json" ? format : "text" }).error(describeError(error));
     return error instanceof UsageError ? 2 : 1;
+  }
+}
+
+/** Whatever is opened when the descriptors have run out fails, and is seldom at fault itself. */
+function describeError(error: unknown): string {
+  try {
+    if (!messageOf(error).includes("file descriptors")) throwIfOutOfDescriptors(error, "the agent");
+    return messageOf(error);
+  } catch (named) {
+    return messageOf(named);
   }
 }
 
@@ -36,12 +53,12 @@ async function run({ options, commandOptions, notices }: RunCommand): Promise<nu
   const { signalsToHandle: stopSignals, runPath } = commandOptions;
   const env = { TORCHELASTIC_SIGNALS_TO_HANDLE: stopSignals?.join(",") };
   const agent = await createAgent({ ...options, env }, { runPath });
-  for (const notice of notices) agent.log.warn(notice);
+  for (const notice of [...notices, ...noticesOfChangedVariables()]) agent.log.warn(notice);
   handleSignals(agent, stopSignals);
 
   const outcome = await agent.run();
   if (outcome.status !== "succeeded") agent.log.error(summarize(outcome));
-  if (outcome.status === "cancelled") setTimeout(() => process.exit(outcome.exitCode), FLUSH_MS).unref();
+  if (outcome.status === "cancelled") setTimeout(() => abandonOutput(outcome.exitCode), FLUSH_MS).unref();
   if (outcome.status === "failed") recordForParent(outcome, agent.log.warn);
   return outcome.exitCode;
 }

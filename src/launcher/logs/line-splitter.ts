@@ -1,3 +1,5 @@
+import { stripVTControlCharacters } from "node:util";
+
 /** Bytes held one to a character (latin1), so that any encoding, or none, passes through unchanged. */
 export type ByteString = string;
 
@@ -6,6 +8,10 @@ export const fromByteString = (bytes: ByteString): string => Buffer.from(bytes, 
 
 /** A line is held back until it ends, but no longer than this: a longer one is broken. */
 export const MAX_LINE_BYTES = 2 ** 20;
+
+/** A longer state is no progress bar, and showing it again at every chunk would take quadratic time. */
+const MAX_FRAME_BYTES = 16 * 1024;
+const TAIL_BYTES = 64 * 1024;
 
 export interface Split {
   /** Whole lines, each ending in `\n`. */
@@ -35,8 +41,9 @@ export class LineSplitter {
     this.#isBar = (this.#isBar && end === 0) || chunk.includes("\r", end);
     const cut = this.#isBar ? this.#pending.lastIndexOf("\r") : -1;
     if (cut >= 0) this.#pending = lastFrame(this.#pending.slice(0, cut)) + this.#pending.slice(cut);
+    if (cut >= 0 && this.unfinished.length > MAX_FRAME_BYTES) [this.#pending, this.#isBar] = [this.unfinished, false];
     if (this.#pending.length > MAX_LINE_BYTES) return { lines: lines + this.end() };
-    return { lines, frame: (cut >= 0 && this.unfinished) || undefined };
+    return { lines, frame: (this.#isBar && this.unfinished) || undefined };
   }
 
   /** Ends the unfinished line, if there is one. */
@@ -50,4 +57,20 @@ export class LineSplitter {
 
 function lastFrame(line: ByteString): ByteString {
   return line.includes("\r") ? (line.split("\r").findLast(Boolean) ?? "") : line;
+}
+
+/** The end of a stream, for the summary of a failure. */
+export class Tail {
+  #bytes: ByteString = "";
+
+  add(bytes: ByteString): void {
+    this.#bytes += bytes;
+    if (this.#bytes.length > 2 * TAIL_BYTES) this.#bytes = this.#bytes.slice(-TAIL_BYTES);
+  }
+
+  /** As it would read on a terminal, without colours, if `unfinished` followed. */
+  text(unfinished: ByteString): string {
+    const text = stripVTControlCharacters(fromByteString((this.#bytes + unfinished).slice(-TAIL_BYTES)));
+    return text.split("\n").map(lastFrame).join("\n");
+  }
 }

@@ -1,30 +1,44 @@
 import { join } from "node:path";
 import type { AgentLog } from "./agent-log.js";
 import type { ConsoleSink, StreamName } from "./console-sink.js";
-import { type ByteString, fromByteString, LineSplitter, toByteString } from "./line-splitter.js";
-import { LogFile } from "./log-file.js";
+import { type ByteString, LineSplitter, Tail, toByteString } from "./line-splitter.js";
+import { LogFile, logDisk } from "./log-file.js";
 import type { WorkerFiles } from "./log-folder.js";
 import type { Route } from "./routing.js";
 
-const TAIL_BYTES = 4096;
 /** On a terminal, an unfinished line that has stood this long is shown, since it may be a prompt. */
-const PROMPT_DELAY_MS = 100;
+export const PROMPT_DELAY_MS = 100;
 
-/** Carries one stream of one worker to its file and the console, and remembers how it ended. */
-export class OutputRelay {
+export interface Obstacle {
+  onceDrained(resume: () => void): void;
+}
+
+/** Takes one stream of one worker. */
+export interface Relay {
+  /** How the stream ended. */
+  readonly tail: string;
+  /** What is behind, if anything, so that the worker should wait. */
+  readonly obstacle: Obstacle | undefined;
+  /** The chunk is not kept, so its memory can be used again. */
+  write(chunk: Buffer): void;
+  close(): void;
+}
+
+/** Carries a stream to its file, and line by line to the console. */
+export class OutputRelay implements Relay {
   readonly #splitter = new LineSplitter();
   readonly #file: LogFile | undefined;
   readonly #filtered: LogFile | undefined;
   readonly #patterns: ByteString[];
   #prefix: ByteString = "";
-  #tail: ByteString = "";
+  readonly #tail = new Tail();
   #promptTimer: NodeJS.Timeout | undefined;
 
   constructor(
     stream: StreamName,
     private readonly route: Route,
     { folder, attemptFolder }: WorkerFiles,
-    readonly sink: ConsoleSink,
+    private readonly sink: ConsoleSink,
     log: AgentLog,
   ) {
     this.#patterns = route.copyMatching.map(toByteString);
@@ -39,19 +53,22 @@ export class OutputRelay {
   }
 
   get tail(): string {
-    return fromByteString(this.#tail + this.#splitter.unfinished.slice(-TAIL_BYTES));
+    return this.#tail.text(this.#splitter.unfinished);
   }
 
-  /** Returns false if the console is behind. The chunk is not kept, so its memory can be used again. */
-  write(chunk: Buffer): boolean {
+  get obstacle(): Obstacle | undefined {
+    if ((this.#file || this.#filtered) && logDisk.isFull) return logDisk;
+    return this.route.toConsole && this.sink.isFull ? this.sink : undefined;
+  }
+
+  write(chunk: Buffer): void {
     this.#file?.write(chunk);
     const { lines, frame } = this.#splitter.push(chunk.toString("latin1"));
     this.#pass(lines);
-    if (!this.route.toConsole) return true;
+    if (!this.route.toConsole) return;
     clearTimeout(this.#promptTimer);
     if (frame !== undefined) this.#showUnfinished();
     else if (this.sink.isTerminal) this.#promptTimer = setTimeout(() => this.#showUnfinished(), PROMPT_DELAY_MS);
-    return !this.sink.isFull;
   }
 
   close(): void {
@@ -68,7 +85,7 @@ export class OutputRelay {
 
   #pass(lines: ByteString): void {
     if (lines === "") return;
-    this.#tail = (this.#tail + lines.slice(-TAIL_BYTES)).slice(-TAIL_BYTES);
+    this.#tail.add(lines);
     if (!this.route.toConsole) return;
     const prefix = this.#prefix;
     this.sink.write(this, prefix === "" ? lines : `${prefix}${lines.slice(0, -1).split("\n").join(`\n${prefix}`)}\n`);

@@ -27,6 +27,11 @@ export function routeOf(options: Options, localRank: number, stream: StreamName)
   };
 }
 
+/** Whether the stream only goes to the console, as it is. */
+export function isPlain({ toFile, toConsole, copyMatching, prefixTemplate }: Route): boolean {
+  return toConsole && !toFile && copyMatching.length === 0 && prefixTemplate === "";
+}
+
 export function expandPrefix(template: string, role: string, rank: number, localRank: number): string {
   const values: Record<string, unknown> = { role_name: role, rank, local_rank: localRank };
   return template.replace(

@@ -50,6 +50,8 @@ export interface LaunchOptions {
   /** Put `--local-rank=N` before the arguments, as `torch.distributed.launch` does. */
   localRankArg?: boolean;
   virtualLocalRank?: boolean;
+  /** Keeps each worker on CPUs near its GPU. */
+  numaBinding?: "node" | "socket" | "exclusive" | "core-complex";
   /** Restart Python workers from a process that has already imported the installed packages. */
   warmRestart?: boolean;
   /** Do not load tsrun's module into Python workers. */

@@ -68,6 +68,7 @@ export const LAUNCH_OPTIONS = {
   noPython: { group: "workers", schema: is.boolean, help: "The script is a program, to be run as it is" },
   localRankArg: { group: "workers", schema: is.boolean, help: "Pass --local-rank=N first, as torch.distributed.launch does" },
   virtualLocalRank: { group: "workers", schema: is.boolean, help: "Give each worker LOCAL_RANK=0 and only its own GPU" },
+  numaBinding: { group: "workers", value: "MODE", schema: is.choice(["node", "socket", "exclusive", "core-complex"]), help: "Keep each worker on CPUs near its GPU: node, socket, exclusive or core-complex" },
   warmRestart: { group: "workers", schema: is.boolean, since: 2, help: "Restart Python workers from a process that has already imported the installed packages" },
   noPythonMonitor: { group: "workers", schema: is.boolean, since: 2, help: "Do not load tsrun's module, which reports collectives and stacks, into Python workers" },
 
@@ -105,7 +106,6 @@ export const COMMAND_OPTIONS = {
   runPath: { group: "torchrun", schema: is.boolean, help: "Runs the script with Python, as a process of its own", notice: "only makes sense inside Python: tsrun runs the script with Python, as a process of its own" },
   eventLogHandler: { group: "torchrun", value: "NAME", schema: is.text, help: "Python plugins are not loaded", notice: "has no effect: it names a Python plugin, which tsrun cannot load" },
   logsSpecs: { group: "torchrun", value: "NAME", schema: is.text, help: "Python plugins are not loaded", notice: "has no effect: it names a Python plugin, which tsrun cannot load; see --log-dir, --redirects and --tee" },
-  numaBinding: { group: "torchrun", value: "MODE", schema: is.choice(["node", "socket", "exclusive", "core-complex"]), help: "Workers are not bound; use numactl with --no-python", notice: "has no effect: tsrun does not bind workers; run them through numactl with --no-python" },
 
   help: { group: "other", short: "h", schema: is.boolean, help: "Show this help" },
   version: { group: "other", schema: is.boolean, help: "Show the version" },

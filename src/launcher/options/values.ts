@@ -38,7 +38,8 @@ function readInteger(input: unknown, min: number, max: number): number | undefin
 }
 
 function readText(input: unknown): string | undefined {
-  return typeof input === "string" && !input.includes("\0") ? input : undefined;
+  // Neither NUL nor half of a surrogate pair can be passed to a process.
+  return typeof input === "string" && !/[\0\p{Cs}]/u.test(input) ? input : undefined;
 }
 
 function readList<T>(items: unknown, read: (item: unknown) => T | undefined): T[] | undefined {
@@ -154,7 +155,18 @@ export const secret = value(
 
 export const isObject = (input: unknown): input is object => typeof input === "object" && input !== null;
 
-export const environment = value("an object", (input) => (isObject(input) ? (input as Environment) : undefined));
+export const environment = value(
+  // The error shows no value, since some are secrets.
+  () => "must be an object whose names and values hold no NUL character",
+  (input) => {
+    const isSound =
+      isObject(input) &&
+      !Object.entries(input)
+        .flat()
+        .some((part) => typeof part === "string" && part.includes("\0"));
+    return isSound ? (input as Environment) : undefined;
+  },
+);
 
 export const writable = value("a writable stream", (input) =>
   isObject(input) && "write" in input && "on" in input ? (input as Writable) : undefined,

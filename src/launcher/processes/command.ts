@@ -1,6 +1,8 @@
 import { accessSync, constants, statSync } from "node:fs";
-import { basename, delimiter, resolve } from "node:path";
+import { createRequire } from "node:module";
+import { basename, delimiter, join, resolve } from "node:path";
 import { pathToFileURL } from "node:url";
+import { orNothing } from "../../common/errors.js";
 import { packageFile } from "../../package-file.js";
 import type { Environment } from "../options/launch-options.js";
 import type { Options } from "../options/schema.js";
@@ -43,23 +45,33 @@ export function resolveCommand(options: Options, style: RunStyle, env: Environme
 
   const script = resolve(cwd, entrypoint);
   if (!exists(script)) {
-    const hint = findProgram(entrypoint, env, cwd) ? `; to run the program ${entrypoint}, add --no-python` : "";
-    throw new UsageError(`cannot find the script ${entrypoint}: there is no ${script}${hint}`);
+    const shown = /^\s|\s$|\n/.test(entrypoint) ? JSON.stringify(entrypoint) : entrypoint;
+    throw new UsageError(`cannot find the script ${shown}: there is no ${script}${hintFor(entrypoint, env, cwd)}`);
   }
   const isTypeScript = TYPESCRIPT.test(script);
   if (!style.runner && (style.runPath || !(isTypeScript || JAVASCRIPT.test(script)))) {
     if (script.endsWith(".sh")) throw new UsageError(`${entrypoint} is a shell script: add --no-python to run it`);
     return python([entrypoint.startsWith("-") ? script : entrypoint], env, cwd);
   }
-  const setUp = [PRELOAD, ...(isTypeScript ? typeScriptFlags() : [])];
+  if (isTypeScript) requireCompiler(entrypoint);
+  const setUp = [PRELOAD, ...(isTypeScript ? [importFlag("enable-typescript")] : [])];
   const run = [...(style.collectResults ? [importFlag("send-default-export")] : []), style.runner ?? script];
   const standbyArgs = [...setUp, importFlag("standby"), ...run];
   return { program: process.execPath, leadingArgs: [...setUp, ...run], standbyArgs, isNode: true };
 }
 
-function typeScriptFlags(): string[] {
-  // See node20-loader.ts.
-  return [...(process.version.startsWith("v20.") ? ["--expose-internals"] : []), importFlag("enable-typescript")];
+function hintFor(missing: string, env: Environment, cwd: string): string {
+  if (/^[\u2010-\u2015\u2212]/.test(missing)) return "; if it is a flag, type its dashes again, as plain hyphens";
+  return findProgram(missing, env, cwd) ? `; to run the program ${missing}, add --no-python` : "";
+}
+
+/** The package that pip installs has the launcher alone. */
+function requireCompiler(entrypoint: string): void {
+  if (orNothing(() => createRequire(import.meta.url).resolve("esbuild"))) return;
+  throw new UsageError(
+    `${entrypoint} is TypeScript, which this installation of tsrun cannot run: it has the launcher alone; ` +
+      "install Node.js and tsrun's npm package (npm install @tsrun/elastic), and run that one's tsrun",
+  );
 }
 
 function importFlag(bundleName: string): string {
@@ -67,12 +79,25 @@ function importFlag(bundleName: string): string {
 }
 
 function python(args: string[], env: Environment, cwd: string): Command {
-  const name = env.PYTHON_EXEC || "python3";
-  const interpreter = findProgram(name, env, cwd);
+  const chosen = env.PYTHON_EXEC || env.TSRUN_DEFAULT_PYTHON;
+  const names = chosen
+    ? [chosen]
+    : [...activeEnvironments(env), ""].flatMap((bin) => [`${bin}python3`, `${bin}python`]);
+  const interpreter = names.map((name) => findProgram(name, env, cwd)).find(Boolean);
   if (interpreter === undefined) {
-    throw new UsageError(`cannot find the Python interpreter ${name}; set PYTHON_EXEC to the path of one`);
+    throw new UsageError(
+      `cannot find the Python interpreter ${chosen || "python3"}; set PYTHON_EXEC to the path of one`,
+    );
   }
   return { program: interpreter, leadingArgs: ["-u", ...args], isNode: false, isPython: true };
+}
+
+/** The `bin/` of the active virtual and conda environments. The one that was activated last comes first in PATH. */
+function activeEnvironments({ VIRTUAL_ENV, CONDA_PREFIX, PATH = "" }: Environment): string[] {
+  const path = PATH.split(delimiter).map((folder) => join(folder, "/"));
+  const placeOf = (bin: string): number => (path.includes(bin) ? path.indexOf(bin) : path.length);
+  const bins = [VIRTUAL_ENV, CONDA_PREFIX].flatMap((prefix) => (prefix ? join(prefix, "bin/") : []));
+  return bins.sort((a, b) => placeOf(a) - placeOf(b));
 }
 
 function program(name: string, env: Environment, cwd: string): Command {
@@ -87,7 +112,7 @@ function program(name: string, env: Environment, cwd: string): Command {
   return { program: path, leadingArgs: isNode ? [PRELOAD] : [], isNode };
 }
 
-function findProgram(name: string, env: Environment, cwd: string): string | undefined {
+export function findProgram(name: string, env: Environment, cwd: string): string | undefined {
   const folders = name.includes("/") ? [""] : (env.PATH ?? "/usr/bin:/bin").split(delimiter);
   return folders.map((folder) => resolve(cwd, folder, name)).find(isExecutable);
 }

@@ -1,52 +1,39 @@
-import { type ChildProcess, spawn } from "node:child_process";
-import { mkdirSync, rmSync } from "node:fs";
-import { tmpdir } from "node:os";
-import { join, resolve } from "node:path";
 import { setImmediate as nextTurn } from "node:timers/promises";
-import { messageOf } from "../../common/errors.js";
+import { execa, type ResultPromise } from "execa";
 import { packageFile } from "../../package-file.js";
 import { killFamily, startTimeOf } from "./process-tree.js";
 
-// Each line on stdin is the list of live workers. The input ends only if the agent dies, however that happens.
-// A shell waits for that, since it costs a millisecond and a megabyte; Node starts only when there is work to do.
+// A line on stdin adds a worker (+PID) or lists all that live. The input ends only if the agent dies, however that
+// happens. A shell waits for that, since it costs a megabyte; Node starts only when there is work to do.
 const WATCH = `trap '' HUP INT TERM QUIT USR1 USR2
-while read -r line; do workers=$line; done
+while read -r line; do case $line in +*) workers="$workers $line" ;; *) workers=$line ;; esac; done
 exec "$@" $workers`;
 
 /** Sees to it that no worker, nothing that a worker started and no temporary file outlives the agent. */
 export class Guardian {
-  /** Private to the user, and removed when the agent ends. */
-  readonly scratchFolder: string;
   readonly #id: string;
   readonly #since: number;
-  readonly #shell: ChildProcess;
-  readonly #ended: Promise<unknown>;
+  readonly #shell: ResultPromise;
   readonly #workers = new Map<number, string>();
   readonly #doomed = new Set<number>();
   #sweep: Promise<void> | undefined;
   #marks = 0;
 
-  constructor(id: string) {
+  constructor(id: string, scratchFolder: string) {
     this.#id = id;
     this.#since = startTimeOf(process.pid);
-    this.scratchFolder = resolve(join(tmpdir(), `tsrun-${id}`));
-    const reaper = [process.execPath, packageFile("dist/reaper.js"), `${id}.`, `${this.#since}`, this.scratchFolder];
-    this.#shell = spawn("/bin/sh", ["-c", WATCH, "tsrun-guardian", ...reaper], {
+    const reaper = [process.execPath, packageFile("dist/reaper.js"), `${id}.`, `${this.#since}`, scratchFolder];
+    this.#shell = execa("/bin/sh", ["-c", WATCH, "tsrun-guardian", ...reaper], {
       detached: true,
       cwd: "/",
       env: { LD_LIBRARY_PATH: process.env.LD_LIBRARY_PATH },
-      stdio: ["pipe", "ignore", "ignore"],
+      extendEnv: false,
+      reject: false,
+      stdin: "pipe",
+      stdout: "ignore",
+      stderr: "ignore",
     });
     this.#shell.stdin?.on("error", () => {});
-    this.#ended = new Promise((done) => this.#shell.on("close", done).on("error", done));
-    try {
-      mkdirSync(this.scratchFolder, { mode: 0o700 });
-    } catch (cause) {
-      this.#shell.kill("SIGKILL");
-      throw new Error(`cannot make a temporary folder (${messageOf(cause)}); point TMPDIR at a writable one`, {
-        cause,
-      });
-    }
   }
 
   /** A value for `MARK_VARIABLE` that no other worker has. */
@@ -56,7 +43,7 @@ export class Guardian {
 
   watch(pid: number, mark: string): void {
     this.#workers.set(pid, mark);
-    this.#tellShell();
+    this.#shell.stdin?.write(`+${pid}\n`);
   }
 
   /** Kills a worker, if it still lives, and whatever it started. Calls that come together share one search. */
@@ -66,11 +53,14 @@ export class Guardian {
     return this.#sweep;
   }
 
-  async close(): Promise<void> {
+  async killAll(): Promise<void> {
     await Promise.all([...this.#workers.keys()].map((pid) => this.kill(pid)));
-    rmSync(this.scratchFolder, { recursive: true, force: true });
+  }
+
+  /** Call it once there is nothing left to clean up. */
+  async close(): Promise<void> {
     this.#shell.kill("SIGKILL");
-    await this.#ended;
+    await this.#shell;
     // Node lets go of a child's handles at the end of the turn, so only the second of these is sure to come after.
     await nextTurn();
     await nextTurn();
@@ -83,10 +73,6 @@ export class Guardian {
     if (leaders.length === 0) return;
     killFamily({ leaders, marks: leaders.map((pid) => this.#workers.get(pid)!), since: this.#since });
     for (const pid of leaders) this.#workers.delete(pid);
-    this.#tellShell();
-  }
-
-  #tellShell(): void {
     this.#shell.stdin?.write(`${[...this.#workers.keys()].join(" ")}\n`);
   }
 }

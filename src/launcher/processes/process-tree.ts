@@ -1,4 +1,5 @@
 import { readdirSync } from "node:fs";
+import { orNothing } from "../../common/errors.js";
 import { readProc } from "../read-proc.js";
 
 /** Every worker has this variable, and its descendants inherit it. That finds them even after they leave its session. */
@@ -7,7 +8,7 @@ export const MARK_VARIABLE = "TSRUN_WORKER_MARK";
 export interface Family {
   /** Workers. Each leads a process group and a session of its own. */
   leaders: readonly number[];
-  /** How their marks begin. */
+  /** Their marks, `AGENT.N.`, or the `AGENT.` with which all of an agent's begin. */
   marks: readonly string[];
   /** When the agent began, in clock ticks. Nothing older is looked at. */
   since: number;
@@ -22,7 +23,9 @@ interface ProcessEntry {
   started: number;
 }
 
+const MARK = new RegExp(`${MARK_VARIABLE}=((\\w+\\.)\\d+\\.)`);
 const MAX_SWEEPS = 20;
+const SHARED_READING_MS = 20;
 
 /** A negative id names a process group. It is no error if the process has gone. */
 export function sendSignal(pid: number, signal: NodeJS.Signals): void {
@@ -35,34 +38,39 @@ export function sendSignal(pid: number, signal: NodeJS.Signals): void {
 
 /** Kills workers and all that they started. Without /proc, that is their process groups. */
 export function killFamily(family: Family): void {
-  const frozen = new Set<number>();
   // Freezing first keeps parents in place, and keeps them from forking while the rest are found.
-  for (let sweep = 0; sweep < MAX_SWEEPS; sweep++) {
-    const found = findFamily(family).filter((pid) => !frozen.has(pid));
-    if (found.length === 0) break;
+  for (const pid of freezeFamily(family)) sendSignal(pid, "SIGKILL");
+}
+
+/** Stops workers and all that they started, and returns the ids that were signalled. */
+export function freezeFamily(family: Family): number[] {
+  const frozen = new Set<number>();
+  let found = family.leaders.map((leader) => -leader);
+  for (let sweep = 0; sweep < MAX_SWEEPS && (sweep === 0 || found.length > 0); sweep++) {
     for (const pid of found) {
       sendSignal(pid, "SIGSTOP");
       frozen.add(pid);
     }
+    found = findFamily(family).filter((pid) => !frozen.has(pid));
   }
-  for (const pid of [...family.leaders.map((leader) => -leader), ...frozen]) sendSignal(pid, "SIGKILL");
+  return [...frozen, ...found];
 }
 
-function findFamily({ leaders, marks, since }: Family): number[] {
-  const recent = listProcesses().filter((entry) => entry.started >= since);
-  const recentIds = new Set(recent.map((entry) => entry.pid));
-  const mayBeAdopted = (entry: ProcessEntry): boolean => !recentIds.has(entry.parent);
-  const isMarked = (entry: ProcessEntry): boolean => {
-    const environment = readProc(entry.pid, "environ");
-    return marks.some((mark) => environment.includes(`${MARK_VARIABLE}=${mark}`));
+function findFamily(family: Family): number[] {
+  const [leaders, marks] = [new Set(family.leaders), new Set(family.marks)];
+  const recent = listProcesses().filter((entry) => entry.started >= family.since);
+  const children = new Map(recent.map((entry) => [entry.pid, [] as number[]]));
+  for (const { pid, parent } of recent) children.get(parent)?.push(pid);
+  const isMarkedOrphan = ({ pid, parent }: ProcessEntry): boolean => {
+    if (children.has(parent) || marks.size === 0) return false;
+    const [, whole = "", agentPart = ""] = MARK.exec(readProc(pid, "environ")) ?? [];
+    return marks.has(whole) || marks.has(agentPart);
   };
-  const family = new Set(
-    recent
-      .filter((entry) => leaders.includes(entry.session) || (mayBeAdopted(entry) && isMarked(entry)))
-      .map((entry) => entry.pid),
+  const members = new Set(
+    recent.filter((entry) => leaders.has(entry.session) || isMarkedOrphan(entry)).map((entry) => entry.pid),
   );
-  for (const pid of family) for (const entry of recent) if (entry.parent === pid) family.add(entry.pid);
-  return [...family];
+  for (const pid of members) for (const child of children.get(pid)!) members.add(child);
+  return [...members];
 }
 
 function listProcesses(): ProcessEntry[] {
@@ -73,17 +81,31 @@ function listProcesses(): ProcessEntry[] {
   }
 }
 
-function describeProcess(pid: number): ProcessEntry | undefined {
+/** Reads /proc/PID/stat, and gives its fields by their numbers in proc(5), from 3 on. */
+export function statFields(pid: number): ((field: number) => string | undefined) | undefined {
   const stat = readProc(pid, "stat");
   const fields = stat.slice(stat.lastIndexOf(")") + 2).split(" ");
-  if (stat === "") return undefined;
-  const [parent, group, session] = fields.slice(1, 4).map(Number) as [number, number, number];
-  return { pid, parent, group, session, isZombie: fields[0] === "Z", started: Number(fields[19]) };
+  return stat === "" ? undefined : (field) => fields[field - 3];
 }
+
+function describeProcess(pid: number): ProcessEntry | undefined {
+  const field = statFields(pid);
+  if (field === undefined) return undefined;
+  const [parent, group, session] = [Number(field(4)), Number(field(5)), Number(field(6))];
+  return { pid, parent, group, session, isZombie: field(3) === "Z", started: Number(field(22)) };
+}
+
+let liveGroups = { readAt: Number.NEGATIVE_INFINITY, ids: new Set<number>() };
 
 /** Zombies do not count, since a container may have nothing that reaps them. */
 export function groupHasMembers(leader: number): boolean {
-  return listProcesses().some((entry) => entry.group === leader && !entry.isZombie);
+  if (!orNothing(() => process.kill(-leader, 0))) return false;
+  // Workers that stop together ask together, and share one reading.
+  if (performance.now() - liveGroups.readAt > SHARED_READING_MS || !liveGroups.ids.has(leader)) {
+    const ids = new Set(listProcesses().flatMap((entry) => (entry.isZombie ? [] : entry.group)));
+    liveGroups = { readAt: performance.now(), ids };
+  }
+  return liveGroups.ids.has(leader);
 }
 
 export function startTimeOf(pid: number): number {

@@ -1,5 +1,5 @@
 import { nodeEnvironment } from "./environment.js";
-import type { NodeContext } from "./worker.js";
+import type { NodeContext } from "./node-context.js";
 import { WorkerProcess } from "./worker-process.js";
 
 /** Workers that are starting or recovering get the cores first. */
@@ -14,15 +14,16 @@ export class Standby {
 
   /** Sees to it that there will be one, with `modules` loaded. */
   keepReady(modules: string[]): void {
-    const { config, guardian, pipes } = this.node;
+    const { config, binders } = this.node;
     const { command, cwd, workers } = config;
     const args = command.standbyArgs;
-    if (!args || config.env.TSRUN_STANDBY === "0" || this.#process) return;
+    // With --numa-binding, no process can become any local rank: its memory would lie on the wrong node.
+    if (!args || config.env.TSRUN_STANDBY === "0" || binders.length > 0 || this.#process) return;
     this.#timer ??= setTimeout(() => {
       this.#timer = undefined;
       // Node sizes its room for the process title by the arguments, so the real ones are given already.
       const spec = { ...command, args: [...args, ...(config.options.args ?? [])], cwd };
-      const process = new WorkerProcess({ ...spec, env: nodeEnvironment(config, workers - 1) }, guardian, pipes);
+      const process = new WorkerProcess({ ...spec, env: nodeEnvironment(config, workers - 1) }, this.node);
       process.send({ type: "warmUp", modules });
       this.#process = process;
       void process.exited.then(() => {

@@ -1,9 +1,9 @@
-import { type ChildProcess, spawn } from "node:child_process";
+import type { ChildProcess } from "node:child_process";
 import { EventEmitter } from "node:events";
 import { closeSync } from "node:fs";
 import type { Socket } from "node:net";
-import type { Readable } from "node:stream";
 import { setTimeout as delay } from "node:timers/promises";
+import { execa } from "execa";
 import { within } from "../../common/deadline.js";
 import {
   type AgentMessage,
@@ -13,15 +13,18 @@ import {
   encodeMessage,
   type WorkerMessage,
 } from "../../rendezvous/agent-channel/messages.js";
-import type { StreamName } from "../logs/console-sink.js";
-import type { OutputRelay } from "../logs/output-relay.js";
+import { type Consoles, STREAMS, type StreamName } from "../logs/console-sink.js";
+import type { Relay } from "../logs/output-relay.js";
 import type { Environment } from "../options/launch-options.js";
 import { readProc } from "../read-proc.js";
+import { DESCRIPTORS_TO_START, requireDescriptors } from "./descriptors.js";
 import type { Guardian } from "./guardian.js";
-import { OutputReader } from "./output-reader.js";
+import { OutputReader, type OutputSource } from "./output-reader.js";
 import type { PipeSupply } from "./pipes.js";
 import { groupHasMembers, MARK_VARIABLE, sendSignal } from "./process-tree.js";
+import { RealtimeSignalWatch } from "./realtime-signals.js";
 import { wouldDieOf } from "./signal-masks.js";
+import { Terminal, type TerminalSupply } from "./terminals.js";
 
 export interface ProcessSpec {
   program: string;
@@ -29,11 +32,21 @@ export interface ProcessSpec {
   env: Environment;
   cwd: string;
   isNode: boolean;
+  /** The streams on which the process is to find a terminal. */
+  terminals?: StreamName[];
+}
+
+/** What an agent provides for starting processes. */
+interface Supplies {
+  guardian: Guardian;
+  pipes: PipeSupply;
+  terminals: TerminalSupply;
+  consoles: Consoles;
 }
 
 export interface Exit {
   exitCode?: number;
-  signal?: NodeJS.Signals;
+  signal?: string;
   /** Why the process could not be started. */
   startError?: unknown;
   time: number;
@@ -45,12 +58,14 @@ export interface Exit {
   announced?: { exitCode: number; time: number };
 }
 
+/** What we use of execa's result. */
+type Subprocess = ChildProcess & Promise<{ cause?: unknown }>;
+
 interface ProcessEvents {
   output: [stream: StreamName];
   message: [message: WorkerMessage];
 }
 
-const STREAMS = ["stdout", "stderr"] as const;
 /** What a worker leaves running, such as a `tee`, gets this long to finish. */
 const STRAGGLER_MS = 200;
 const DRAIN_MS = 2000;
@@ -59,11 +74,12 @@ const DRAIN_MS = 2000;
 export class WorkerProcess extends EventEmitter<ProcessEvents> {
   /** Resolves once nothing is left of it and its output has been passed on. Never rejects. */
   readonly exited: Promise<Exit>;
-  #child: ChildProcess | undefined;
+  #child: Subprocess | undefined;
   #channel: Socket | undefined;
-  #sources: Partial<Record<StreamName, number | Readable>> = {};
+  #sources: Partial<Record<StreamName, OutputSource>> = {};
+  readonly #cleanUps: (() => void)[] = [];
   #readers: OutputReader[] = [];
-  #relays: OutputRelay[] = [];
+  #relays: Relay[] = [];
   #isGone = false;
   #stoppedAt: number | undefined;
   #announced: Exit["announced"];
@@ -74,12 +90,11 @@ export class WorkerProcess extends EventEmitter<ProcessEvents> {
 
   constructor(
     public spec: ProcessSpec,
-    private readonly guardian: Guardian,
-    pipes: PipeSupply,
+    private readonly supplies: Supplies,
   ) {
     super();
     this.#heldSignals = spec.isNode ? new Set() : undefined;
-    this.exited = this.#run(pipes);
+    this.exited = this.#run();
   }
 
   get pid(): number | undefined {
@@ -91,7 +106,7 @@ export class WorkerProcess extends EventEmitter<ProcessEvents> {
   }
 
   /** Until this is called, what the process writes stays in its pipes. */
-  relayOutput(relays: Record<StreamName, OutputRelay>): void {
+  relayOutput(relays: Record<StreamName, Relay>): void {
     for (const stream of STREAMS) {
       const source = this.#sources[stream];
       if (source) this.#readers.push(new OutputReader(source, relays[stream], () => this.emit("output", stream)));
@@ -101,7 +116,7 @@ export class WorkerProcess extends EventEmitter<ProcessEvents> {
   }
 
   /** Has a standby run the script as if it had been started with these arguments and variables. */
-  seat(args: string[], env: Environment): void {
+  assignRank(args: string[], env: Environment): void {
     const unset = Object.keys(this.spec.env).filter((name) => env[name] === undefined);
     this.spec = { ...this.spec, env };
     const { [MARK_VARIABLE]: _outerMark, [CHANNEL_VARIABLE]: _outerChannel, ...set } = env;
@@ -139,11 +154,11 @@ export class WorkerProcess extends EventEmitter<ProcessEvents> {
     clearTimeout(this.#killTimer);
     this.#stoppedAt ??= Date.now();
     this.#signalsSent.add("SIGKILL");
-    void this.guardian.kill(this.pid);
+    void this.supplies.guardian.kill(this.pid);
   }
 
-  async #run(pipes: PipeSupply): Promise<Exit> {
-    const ending = await this.#start(pipes).catch((startError): Partial<Exit> => ({ startError }));
+  async #run(): Promise<Exit> {
+    const ending = await this.#start().catch((startError): Partial<Exit> => ({ startError }));
     const byAgent = this.#signalsSent.has(ending.signal ?? "");
     const exit: Exit = { ...ending, time: Date.now(), stoppedAt: this.#stoppedAt, byAgent };
 
@@ -157,14 +172,17 @@ export class WorkerProcess extends EventEmitter<ProcessEvents> {
     clearTimeout(this.#killTimer);
     for (const reader of this.#readers) reader.finish();
     await drain(STRAGGLER_MS);
-    if (this.pid !== undefined) await this.guardian.kill(this.pid);
+    if (this.pid !== undefined) await this.supplies.guardian.kill(this.pid);
     await drain(DRAIN_MS);
 
     for (const open of [...this.#readers, this.#channel]) open?.destroy();
     for (const unread of Object.values(this.#sources)) {
       if (typeof unread === "number") closeSync(unread);
+      else if (unread instanceof Terminal) closeSync(unread.readFd);
       else unread.destroy();
     }
+    this.#sources = {};
+    for (const cleanUp of this.#cleanUps) cleanUp();
     for (const relay of this.#relays) relay.close();
     return { ...exit, announced: this.#announced };
   }
@@ -177,33 +195,73 @@ export class WorkerProcess extends EventEmitter<ProcessEvents> {
     while (mayGoOn()) await delay(25);
   }
 
-  async #start(supply: PipeSupply): Promise<Partial<Exit>> {
+  async #start(): Promise<Partial<Exit>> {
     const { program, args, env, cwd } = this.spec;
-    const mark = this.guardian.newMark();
-    const pipes = STREAMS.map(() => supply.take());
+    const { guardian } = this.supplies;
+    const mark = guardian.newMark();
+    const writeFds: number[] = [];
     try {
-      this.#child = spawn(program, args, {
+      // execa takes any descriptor, though its types list only the first ten.
+      const [stdout, stderr] = this.#openOutputs(writeFds) as [1, 2];
+      requireDescriptors(DESCRIPTORS_TO_START);
+      this.#child = execa(program, args, {
         cwd,
         env: { ...env, [MARK_VARIABLE]: mark, [CHANNEL_VARIABLE]: String(CHANNEL_FD) },
+        extendEnv: false,
         detached: true,
-        stdio: ["inherit", ...pipes.map((pipe) => pipe?.writeFd ?? "pipe"), "pipe"],
-      });
+        stdio: ["inherit", stdout, stderr, "pipe"],
+        buffer: false,
+        reject: false,
+      }) as unknown as Subprocess;
     } finally {
-      for (const [index, stream] of STREAMS.entries()) {
-        if (pipes[index]) closeSync(pipes[index].writeFd);
-        const source = pipes[index]?.readFd ?? this.#child?.[stream];
-        if (source) this.#sources[stream] = source;
-      }
+      for (const fd of writeFds) closeSync(fd);
     }
-    const child = this.#child!;
-    if (child.pid !== undefined) {
-      this.guardian.watch(child.pid, mark);
-      this.#listenTo(child.stdio[CHANNEL_FD] as Socket);
-    }
-    return new Promise((resolve, reject) => {
-      child.on("error", reject);
-      child.on("exit", (exitCode, signal) => resolve(signal ? { signal } : { exitCode: exitCode! }));
+    const child = this.#child;
+    if (child.pid === undefined) throw (await child).cause;
+    guardian.watch(child.pid, mark);
+    for (const stream of STREAMS) if (child[stream]) this.#sources[stream] = child[stream].pause();
+    const channel = child.stdio[CHANNEL_FD] as Socket;
+    this.#listenTo(channel);
+
+    const watch = new RealtimeSignalWatch(child.pid);
+    channel.on("end", () => watch.look());
+    // execa's own promise would also wait for descendants that have kept the channel open.
+    return new Promise((resolve) =>
+      child.once("exit", (exitCode, named) => {
+        const signal = watch.finish() ?? named;
+        resolve(signal ? { signal } : { exitCode: exitCode! });
+      }),
+    );
+  }
+
+  /** What to give the process as stdout and stderr. `writeFds` gets those that are to be closed once it has them. */
+  #openOutputs(writeFds: number[]): (number | "pipe")[] {
+    const { pipes, consoles } = this.supplies;
+    const { terminals = [] } = this.spec;
+    const open = (stream: StreamName): number | "pipe" => {
+      const terminal = terminals.includes(stream) ? this.#openTerminal(stream) : undefined;
+      const pipe = terminal ?? pipes.take();
+      if (pipe === undefined) return "pipe";
+      this.#sources[stream] = terminal ?? pipe.readFd;
+      if (!terminal) writeFds.push(pipe.writeFd);
+      return pipe.writeFd;
+    };
+    const stderr = open("stderr");
+    // One terminal for both keeps them in order, as a bar on stderr needs when lines are printed above it.
+    const isShared = terminals.length === 2 && consoles.stdout === consoles.stderr && stderr !== "pipe";
+    return [isShared ? stderr : open("stdout"), stderr];
+  }
+
+  #openTerminal(stream: StreamName): Terminal | undefined {
+    const sink = this.supplies.consoles[stream];
+    const terminal = this.supplies.terminals.take(sink.size);
+    if (terminal === undefined) return undefined;
+    const stopFollowing = sink.onResize(async () => {
+      await terminal.resize(sink.size);
+      if (this.isRunning) sendSignal(-this.pid!, "SIGWINCH");
     });
+    this.#cleanUps.push(stopFollowing, () => terminal.close());
+    return terminal;
   }
 
   #listenTo(channel: Socket): void {

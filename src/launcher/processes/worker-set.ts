@@ -1,12 +1,14 @@
 import { formatSeconds } from "../../common/deadline.js";
 import type { WorkerMessage } from "../../rendezvous/agent-channel/messages.js";
+import { rootCauseFirst } from "../../rendezvous/failures.js";
 import type { Directive, Failure } from "../../rendezvous/protocol.js";
 import type { AgentEmitter } from "../agent/events.js";
 import type { Environment } from "../options/launch-options.js";
 import type { Placement } from "./environment.js";
+import type { NodeContext } from "./node-context.js";
 import { Standby } from "./standby.js";
-import { type NodeContext, Worker } from "./worker.js";
-import type { Exit } from "./worker-process.js";
+import { Worker } from "./worker.js";
+import type { Exit, WorkerProcess } from "./worker-process.js";
 
 /** The rank that brought another down may still be on its way out. It gets this long to say why, unsignalled. */
 const ROOT_CAUSE_WAIT_MS = 1000;
@@ -34,6 +36,9 @@ export class WorkerSet {
   #heldReport: NodeJS.Timeout | undefined;
   #canRestart = false;
   #isOnlyNode = false;
+  #generation = 0;
+  /** Each worker's way out of `live`, which ends once its failure, if any, is known. */
+  readonly #departures = new WeakMap<Worker, Promise<void>>();
   readonly #standby: Standby;
 
   constructor(
@@ -45,19 +50,25 @@ export class WorkerSet {
   }
 
   /** Begins a generation: suspended workers resume, and each other local rank gets a new process. */
-  start(placement: Placement): void {
+  async start(placement: Placement): Promise<void> {
     this.failures = [];
     this.#phase = "running";
     this.#unfinished = this.node.config.workers;
     this.#canRestart = placement.restarts < this.node.config.settings.maxRestarts;
     this.#isOnlyNode = placement.groupWorldSize === 1;
     for (const survivor of this.live.values()) survivor.resume(placement);
-    for (let localRank = 0; localRank < this.node.config.workers; localRank++) {
+    this.#generation = placement.generation;
+    const all = Array.from({ length: this.node.config.workers }, (_, localRank) => localRank);
+    const vacant = all.filter((localRank) => !this.live.has(localRank));
+    for (const [localRank, files] of await this.node.logFolder.prepare(placement.restarts, vacant)) {
       // A listener may have stopped the agent meanwhile.
-      if (this.#phase !== "running" || this.live.has(localRank)) continue;
+      if (this.#phase !== "running" || this.#generation !== placement.generation) return;
       const env: Environment = {};
+      const offer: { process?: WorkerProcess } = {};
       this.events.emit("environment", env, localRank);
-      this.#adopt(new Worker(this.node, localRank, placement, env, this.#standby.take()), placement.generation);
+      this.events.emit("standby", localRank, offer);
+      const standby = offer.process ?? this.#standby.take();
+      this.#adopt(new Worker(this.node, { localRank, placement, files, env, standby }), placement.generation);
     }
   }
 
@@ -68,8 +79,9 @@ export class WorkerSet {
       const { suspension, process } = worker;
       if (hungRanks?.includes(worker.rank)) process.kill();
       else if (final) suspension.interrupt(reason);
-      else if (await suspension.request(reason, cause === "resize", this.node.config.shutdownMs)) return;
-      else if (suspension.state === "running") this.#killLate(worker, "the end of its generation");
+      else if (await suspension.request(reason, cause === "resize", this.node.config.shutdownMs)) {
+        if (process.isRunning) return;
+      } else if (suspension.state === "running") this.#killLate(worker, "the end of its generation");
       await this.#stopWorker(worker, "SIGTERM");
     };
     await Promise.all([...this.live.values()].map(standDown));
@@ -99,7 +111,8 @@ export class WorkerSet {
   addFailure(failure: Failure): void {
     // A suspended worker that dies is replaced with the rest, as part of the fault that was already reported.
     if (this.#phase === "idle") return;
-    this.failures = [...this.failures, failure];
+    this.failures = rootCauseFirst([...this.failures, failure]);
+    if (!this.failures.includes(failure)) return; // The list is full.
     if (this.#phase === "stopping" || this.failures.some((known) => !known.secondary)) this.#reportFailures();
     else if (this.failures.length === 1) {
       const waitMs = this.#canRestart ? ROOT_CAUSE_WAIT_MS : LAST_ROOT_CAUSE_WAIT_MS;
@@ -121,7 +134,7 @@ export class WorkerSet {
 
   async #stopWorker(worker: Worker, signal: NodeJS.Signals): Promise<void> {
     worker.process.stop(signal, this.node.config.shutdownMs, () => this.#killLate(worker, signal));
-    await worker.process.exited;
+    await this.#departures.get(worker);
   }
 
   #killLate({ rank, process }: Worker, since: string): void {
@@ -145,14 +158,17 @@ export class WorkerSet {
     this.live.set(worker.localRank, worker);
     worker.process.on("output", (stream) => this.events.emit("output", worker, stream));
     worker.process.on("message", (message) => this.#onMessage(worker, message));
-    void worker.process.exited.then((exit) => this.#onExit(worker, exit));
+    this.#departures.set(
+      worker,
+      worker.process.exited.then((exit) => this.#onExit(worker, exit)),
+    );
     this.events.emit("worker", worker);
     this.events.emit("event", { type: "workerStarted", generation, ...worker.identity });
   }
 
-  #onExit(worker: Worker, exit: Exit): void {
+  async #onExit(worker: Worker, exit: Exit): Promise<void> {
+    const failure = await worker.failureIn(exit);
     this.live.delete(worker.localRank);
-    const failure = worker.failureIn(exit);
     const { exitCode, signal } = exit;
     this.events.emit("event", { type: "workerExited", ...worker.identity, exitCode, signal, failure });
     if (failure) this.addFailure(failure);

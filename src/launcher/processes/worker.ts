@@ -1,41 +1,57 @@
 import { hostname } from "node:os";
+import { within } from "../../common/deadline.js";
 import type { Failure } from "../../rendezvous/protocol.js";
-import type { StreamName } from "../logs/console-sink.js";
-import { readErrorFile } from "../logs/error-file.js";
-import { OutputRelay } from "../logs/output-relay.js";
-import { expandPrefix, routeOf } from "../logs/routing.js";
+import { STREAMS, type StreamName } from "../logs/console-sink.js";
+import { type RecordedError, readErrorFile } from "../logs/error-file.js";
+import { logDisk } from "../logs/log-file.js";
+import { DISK_WAIT_MS, type WorkerFiles } from "../logs/log-folder.js";
+import { OutputRelay, type Relay } from "../logs/output-relay.js";
+import { expandPrefix, isPlain, routeOf } from "../logs/routing.js";
+import { TerminalRelay } from "../logs/terminal-relay.js";
 import type { Environment } from "../options/launch-options.js";
 import { workerArguments } from "./command.js";
 import { generationEnvironment, nodeEnvironment, type Placement } from "./environment.js";
 import { judgeExit } from "./failure.js";
 import type { NodeContext } from "./node-context.js";
 import { Suspension } from "./suspension.js";
-import { type Exit, WorkerProcess } from "./worker-process.js";
+import { type Exit, type ProcessSpec, WorkerProcess } from "./worker-process.js";
 
-export type { NodeContext };
+export interface WorkerStart {
+  localRank: number;
+  placement: Placement;
+  files: WorkerFiles;
+  /** Laid over the usual variables. */
+  env: Environment;
+  /** A process that is waiting for a rank, to be used in place of a new one. */
+  standby: WorkerProcess | undefined;
+}
 
 /** A process that fills one local rank. Its global rank can change while it lives. */
 export class Worker {
+  readonly localRank: number;
   readonly process: WorkerProcess;
   readonly suspension: Suspension;
-  readonly #errorFile: string;
-  readonly #relays: Record<StreamName, OutputRelay>;
+  readonly #files: WorkerFiles;
+  readonly #spec: ProcessSpec;
+  readonly #relays: Record<StreamName, Relay>;
   #rank = 0;
 
   constructor(
     private readonly node: NodeContext,
-    readonly localRank: number,
-    placement: Placement,
-    extraEnv: Environment,
-    standby: WorkerProcess | undefined,
+    { localRank, placement, files, env: extraEnv, standby }: WorkerStart,
   ) {
     const { config, consoles, log } = node;
     const { options, command } = config;
-    const files = node.logFolder.prepare(placement.restarts, localRank);
-    const relay = (stream: StreamName): OutputRelay =>
-      new OutputRelay(stream, routeOf(options, localRank, stream), files, consoles[stream], log);
+    this.localRank = localRank;
+    this.#files = files;
+    const terminals = STREAMS.filter(
+      (stream) => command.isPython && consoles[stream].isTerminal && isPlain(routeOf(options, localRank, stream)),
+    );
+    const relay = (stream: StreamName): Relay =>
+      terminals.includes(stream)
+        ? new TerminalRelay(consoles[stream])
+        : new OutputRelay(stream, routeOf(options, localRank, stream), files, consoles[stream], log);
     this.#relays = { stdout: relay("stdout"), stderr: relay("stderr") };
-    this.#errorFile = files.errorFile;
     this.rank = placement.firstRank + localRank;
 
     const args = workerArguments(options.args ?? [], localRank, options.localRankArg ?? false);
@@ -43,13 +59,21 @@ export class Worker {
       ...nodeEnvironment(config, localRank),
       ...generationEnvironment(config, placement, localRank),
       TORCHELASTIC_ERROR_FILE: files.errorFile,
+      TSRUN_TERMINAL_COLUMNS: this.#columnsForProgressBar(),
       ...extraEnv,
     };
-    const spec = { ...command, args: [...command.leadingArgs, ...args], env, cwd: config.cwd };
-    standby?.seat(args, env);
-    this.process = standby ?? new WorkerProcess(spec, node.guardian, node.pipes);
+    const commandLine = [...(node.binders[localRank] ?? []), command.program, ...command.leadingArgs, ...args];
+    const { isNode } = command;
+    this.#spec = { program: commandLine[0]!, args: commandLine.slice(1), env, cwd: config.cwd, isNode, terminals };
+    standby?.assignRank(args, env);
+    this.process = standby ?? new WorkerProcess(this.#spec, node);
     this.process.relayOutput(this.#relays);
     this.suspension = new Suspension(this.process);
+  }
+
+  /** Starts another process as this one was started, but with these variables. It can be offered as a standby. */
+  startTwin(env: Environment): WorkerProcess {
+    return new WorkerProcess({ ...this.#spec, env }, this.node);
   }
 
   /** Takes a suspended worker into the next generation. */
@@ -63,11 +87,10 @@ export class Worker {
   }
 
   set rank(rank: number) {
-    const { options, role } = this.node.config;
     this.#rank = rank;
-    for (const stream of ["stdout", "stderr"] as const) {
-      const { prefixTemplate } = routeOf(options, this.localRank, stream);
-      this.#relays[stream].prefix = expandPrefix(prefixTemplate, role, rank, this.localRank);
+    for (const stream of STREAMS) {
+      const relay = this.#relays[stream];
+      if (relay instanceof OutputRelay) relay.prefix = this.#prefixOf(stream);
     }
   }
 
@@ -76,10 +99,30 @@ export class Worker {
     return { rank: this.rank, localRank: this.localRank, host: hostname(), pid: this.process.pid };
   }
 
-  failureIn(exit: Exit): Failure | undefined {
-    const recorded = exit.exitCode === 0 ? undefined : readErrorFile(this.#errorFile);
+  async failureIn(exit: Exit): Promise<Failure | undefined> {
+    const recorded = exit.exitCode === 0 ? undefined : await this.#readErrorFile();
     const verdict = judgeExit(exit, recorded, this.#relays.stderr.tail);
-    const errorFile = recorded && this.node.logFolder.keptAt && this.#errorFile;
+    const errorFile = recorded && this.#files.keepsErrorFile ? this.#files.errorFile : undefined;
     return verdict && { kind: "worker", ...this.identity, ...verdict, errorFile };
+  }
+
+  async #readErrorFile(): Promise<RecordedError | undefined> {
+    const { errorFile, keepsErrorFile } = this.#files;
+    const read = async (): Promise<RecordedError | undefined> => readErrorFile(errorFile);
+    const reading = keepsErrorFile ? logDisk.run(read) : read();
+    return within(reading, errorFile, { timeoutMs: DISK_WAIT_MS }).catch(() => undefined);
+  }
+
+  #prefixOf(stream: StreamName): string {
+    const { options, role } = this.node.config;
+    return expandPrefix(routeOf(options, this.localRank, stream).prefixTemplate, role, this.rank, this.localRank);
+  }
+
+  /** The room that a worker on a pipe has for a bar, if its stderr leads to a terminal and to no file. */
+  #columnsForProgressBar(): string | undefined {
+    const { toConsole, toFile } = routeOf(this.node.config.options, this.localRank, "stderr");
+    const { isTerminal, size } = this.node.consoles.stderr;
+    const columns = (size.columns || 80) - this.#prefixOf("stderr").length;
+    return isTerminal && toConsole && !toFile && columns > 0 ? String(columns) : undefined;
   }
 }
