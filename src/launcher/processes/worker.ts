@@ -101,7 +101,9 @@ export class Worker {
 
   async failureIn(exit: Exit): Promise<Failure | undefined> {
     const recorded = exit.exitCode === 0 ? undefined : await this.#readErrorFile();
-    const verdict = judgeExit(exit, recorded, this.#relays.stderr.tail);
+    const { isPython, program } = this.node.config.command;
+    const interpreter = isPython ? program : undefined;
+    const verdict = judgeExit(exit, recorded, this.#relays.stderr.tail, { interpreter });
     const errorFile = recorded && this.#files.keepsErrorFile ? this.#files.errorFile : undefined;
     return verdict && { kind: "worker", ...this.identity, ...verdict, errorFile };
   }
