@@ -1,15 +1,14 @@
-// What monitoring adds to launch and to training. Runs alternate, and each figure is the median of the pairs' ratios.
+// What monitoring adds to training. Runs alternate, and each figure is the median of the pairs' ratios.
 import { spawn } from "node:child_process";
 import { once } from "node:events";
-import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { mkdtempSync, readFileSync, rmSync } from "node:fs";
 import { get } from "node:http";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { reportMetrics } from "@tsrun/elastic/worker";
 import { median, printTable, projectFile } from "./support.js";
 
-const LAUNCH_PAIRS = 40;
-const TRAINING_PAIRS = 20;
+const TRAINING_PAIRS = 12;
 const SCRAPE_INTERVAL_MS = 1000;
 
 const folder = mkdtempSync(join(tmpdir(), "tsrun-bench-"));
@@ -17,9 +16,8 @@ const env = { ...process.env, NODE_EXTRA_CA_CERTS: undefined, TSRUN_TOKEN: "benc
 const HANG_TIMEOUT = ["--hang-timeout", "60"];
 const EVENT_LOG = ["--event-log", "events.jsonl"];
 
-/** Resolves to the milliseconds that it took. A watched job is read as an open page and Prometheus would read it. */
-async function tsrun(args: string[], isWatched = false): Promise<number> {
-  const began = performance.now();
+/** A watched job is read as an open page and Prometheus would read it. */
+async function tsrun(args: string[], isWatched: boolean): Promise<void> {
   const agent = spawn(process.execPath, [projectFile("dist/tsrun.js"), ...args], {
     cwd: folder,
     env,
@@ -41,7 +39,6 @@ async function tsrun(args: string[], isWatched = false): Promise<number> {
   const [exitCode] = await once(agent, "close");
   clearInterval(scraper);
   if (exitCode !== 0) throw new Error(`tsrun ${args.join(" ")} exited with ${exitCode}:\n${stderr}`);
-  return performance.now() - began;
 }
 
 async function microsecondsPerSample(flags: string[]): Promise<number> {
@@ -74,16 +71,9 @@ function nanosecondsPerReport(): number {
 }
 
 try {
-  writeFileSync(join(folder, "empty.js"), "");
-  const launching = (worker: string[]) => (flags: string[]) => tsrun(["--nproc-per-node", "4", ...flags, ...worker]);
-  const [program, script] = [launching(["--no-python", "true"]), launching(["empty.js"])];
-  await script([...HANG_TIMEOUT, ...EVENT_LOG]);
   printTable(
     ["Monitoring", "Off", "On", "Change", "Middle half of the pairs"],
     [
-      await compare("Launch of 4 × `true`, `--hang-timeout` (ms)", LAUNCH_PAIRS, HANG_TIMEOUT, program),
-      await compare("Launch of 4 Node workers, `--hang-timeout` (ms)", LAUNCH_PAIRS, HANG_TIMEOUT, script),
-      await compare("Launch of 4 Node workers, `--event-log` (ms)", LAUNCH_PAIRS, EVENT_LOG, script),
       await compare(
         "Training `mlp` on 2 ranks, both flags, watched (µs a sample)",
         TRAINING_PAIRS,

@@ -46,8 +46,10 @@ export class LogFile {
   #waiting: Buffer[] = [];
 
   constructor(
-    private readonly path: string,
+    path: string,
     private readonly log: AgentLog,
+    /** What a warning calls it. */
+    private readonly name = path,
   ) {
     this.#attempt(async () => {
       await mkdir(dirname(path), { recursive: true });
@@ -83,7 +85,7 @@ export class LogFile {
   #attempt(action: () => Promise<void>): void {
     void logDisk.run(() =>
       action().catch(async (error) => {
-        this.log.warn(`cannot write ${this.path}: ${messageOf(error)}; going on without it`);
+        this.log.warn(`cannot write ${this.name}: ${messageOf(error)}; going on without it`);
         await this.#release().catch(() => {});
       }),
     );
