@@ -1,15 +1,16 @@
 import { resolve } from "node:path";
-import { checkOptionNames, wholeNumber } from "../../common/arguments.js";
-import { messageOf } from "../../common/errors.js";
+import { checkNoMoreArguments, checkOptionNames, wholeNumber } from "../../common/arguments.js";
+import { messageOf, orNothing } from "../../common/errors.js";
 import type { ProcessGroup } from "../process-group.js";
-import { flattenState } from "../state/flatten.js";
-import { checkState, isPlainObject, statefulsIn } from "../state/members.js";
-import { restoreMembers } from "../state/restore.js";
-import { encodeSafetensors } from "../state/safetensors.js";
-import type { StateDict } from "../state/stateful.js";
-import { type Candidate, fetchCheckpoint, mergeListings } from "./fetch.js";
-import { CheckpointFolder, scoreIn } from "./folder.js";
+import { checkState, statefulsIn } from "../state/members.js";
+import { restoreMembers, restoreState } from "../state/restore.js";
+import { CheckpointFolder } from "./folder.js";
+import { SMALL_BYTES } from "./io.js";
+import { type Candidate, type Listed, listCheckpoint, listFolder, mergeListings } from "./listing.js";
+import { loadInto, peekScore, type Restore } from "./load.js";
+import { Pruner } from "./prune.js";
 import { byScore, type Retention } from "./retention.js";
+import { type PreparedSave, Saver } from "./save.js";
 import { CheckpointError, Sharing } from "./sharing.js";
 
 export interface CheckpointOptions {
@@ -24,130 +25,196 @@ export interface CheckpointOptions {
 export interface SaveOptions {
   /** Names and orders the checkpoints. Saving a step again replaces it. */
   step: number;
-  /** With a group, every rank makes the call and rank 0 writes. Without, this process writes alone. */
+  /** With a group, every rank makes the call. Without, this process writes alone. */
   group?: ProcessGroup;
   /** What `keepBest` goes by. Rank 0's counts. */
   score?: number;
+  /** Resolve as soon as the state has been copied, and write while training goes on. See `flush`. Default: false. */
+  background?: boolean;
 }
 
 export interface RestoreOptions {
-  /** With a group, every rank makes the call, and it is enough that one of them can see the file. */
+  /** With a group, every rank makes the call, and it is enough that each file is seen by one of them. */
   group?: ProcessGroup;
   /** The latest sound checkpoint (the default), the one with the best score, or that of a step. */
   from?: "latest" | "best" | number;
 }
 
 export interface CheckpointInfo {
-  /** On the node that holds the file. */
+  /** Of the file, or of the folder of parts, on a node that holds it. */
   path: string;
   step: number;
   score: number | undefined;
 }
 
-/** A folder of safetensors files, each a state object: JSON values, typed arrays and Statefuls under their names. */
-export class Checkpoints {
-  readonly #folder: CheckpointFolder;
-  readonly #retention: Retention;
-  #lastWrite: Promise<unknown> = Promise.resolve();
-  #hasWarnedOfLater = false;
+/** Background saves talk in a group of their own, so that training's calls do not wait for them. */
+const backgroundGroups = new WeakMap<ProcessGroup, ProcessGroup | undefined>();
 
-  constructor(directory: string, options: CheckpointOptions = {}) {
+/** A folder of saved states. A state is an object of JSON values, typed arrays and Statefuls under their names. */
+export class Checkpoints {
+  /** @internal */
+  readonly folder: CheckpointFolder;
+  /** @internal */
+  readonly saver: Saver;
+  readonly #retention: Retention;
+  readonly #inBackground = new Set<Promise<void>>();
+  #backgroundFailure: unknown;
+
+  constructor(directory: string, options: CheckpointOptions = {}, ...extra: never[]) {
     checkOptionNames("Checkpoints", options, ["keepLast", "keepBest", "best"]);
+    checkNoMoreArguments("new Checkpoints(folder, options)", extra);
     const { keepBest = 0, keepLast = keepBest ? 1 : 3, best = "lowest" } = options;
     if (typeof directory !== "string" || directory === "") throw new TypeError("Checkpoints needs a folder's path");
     if (keepLast !== Number.POSITIVE_INFINITY) wholeNumber("keepLast", keepLast, 1);
     if (best !== "lowest" && best !== "highest") throw new TypeError(`best must be "lowest" or "highest", not ${best}`);
     this.#retention = { keepLast, keepBest: wholeNumber("keepBest", keepBest, 0), best };
-    this.#folder = new CheckpointFolder(resolve(directory));
+    this.folder = CheckpointFolder.at(resolve(directory));
+    this.saver = new Saver(this.folder, new Pruner(this.folder, this.#retention));
   }
 
-  /** Resolves on every rank once the file is safely on disk, or rejects on every rank. */
-  async save(state: object, options: SaveOptions): Promise<CheckpointInfo> {
-    checkOptionNames("save", options, ["step", "group", "score"]);
-    const { step, group, score } = options;
-    const path = this.#folder.pathOf(wholeNumber("a checkpoint's step", step, 0));
+  /** Resolves on every rank once the checkpoint is safely on disk, or rejects on every rank. */
+  async save(state: object, options: SaveOptions, ...extra: never[]): Promise<CheckpointInfo> {
+    checkOptionNames("save", options, ["step", "group", "score", "background"]);
+    checkNoMoreArguments("save(state, options)", extra);
+    const { step, group, score, background = false } = options;
+    wholeNumber("a checkpoint's step", step, 0);
     if (score !== undefined && typeof score !== "number") throw new TypeError("a checkpoint's score must be a number");
+    if (typeof background !== "boolean") throw new TypeError("`background` must be true or false");
+    // A disk that is slower than training must not make copies pile up.
+    if (this.#inBackground.size > 0) await this.idle();
     if (group) for (const stateful of statefulsIn(state)) await stateful.consolidate?.();
-    return new Sharing(group).onRank(0, `save ${path}`, async () => {
-      const { tensors, values } = await flattenState(state);
-      const bytes = encodeSafetensors({ tensors, values: { step, score: score ?? null, state: values } });
-      const write = this.#lastWrite.then(() => this.#write(step, score, bytes));
-      this.#lastWrite = write.catch(() => {});
-      await write;
-      return { path, step, score };
-    });
+    const sharing = new Sharing(group);
+    const save = await this.saver.prepare(state, step, score, sharing);
+    if (!background) await this.saver.write(save, sharing);
+    else if (save.totalBytes <= SMALL_BYTES) await this.#writeOrWarn(save, sharing);
+    else {
+      if (group && !backgroundGroups.has(group)) {
+        backgroundGroups.set(group, await group.subgroup([...Array(group.worldSize).keys()]));
+      }
+      const written = this.#writeOrWarn(save, new Sharing(group && backgroundGroups.get(group)));
+      this.#inBackground.add(written);
+      void written.then(() => this.#inBackground.delete(written));
+    }
+    return { path: save.path, step, score: save.score };
+  }
+
+  /** Waits for the background saves so far, and rejects if the last of them failed. Call it before closing the group. */
+  async flush(...extra: never[]): Promise<void> {
+    checkNoMoreArguments("flush()", extra);
+    await this.idle();
+    const failure = this.#backgroundFailure;
+    this.#backgroundFailure = undefined;
+    if (failure) throw failure;
   }
 
   /** Loads a checkpoint into `state`, in place, passing over damaged ones. Gives undefined if the folder has none. */
-  async restore(state: object, options: RestoreOptions = {}): Promise<CheckpointInfo | undefined> {
+  async restore(state: object, options: RestoreOptions = {}, ...extra: never[]): Promise<CheckpointInfo | undefined> {
     checkOptionNames("restore", options, ["group", "from"]);
+    checkNoMoreArguments("restore(state, options)", extra);
     const { group, from = "latest" } = options;
     checkState(state);
+    await this.idle();
     const sharing = new Sharing(group);
-    const damaged: string[] = [];
-    for (const candidate of await this.#candidates(from, sharing)) {
-      const { path, step } = candidate;
-      const fetched = await fetchCheckpoint(candidate, sharing);
-      if ("damage" in fetched) {
-        damaged.push(`${path}: ${fetched.damage}`);
-        continue;
-      }
-      if (sharing.rank === 0) for (const damage of damaged) warn(`passed over the damaged checkpoint ${damage}`);
-      await sharing.onEveryRank(`load ${path}`, () => loadInto(state, fetched.saved));
-      return { path, step, score: scoreIn(fetched.saved.values) };
-    }
-    if (damaged.length === 0) return undefined;
+    const { restored, damaged } = await loadFirstSound(
+      state,
+      await this.#candidates(from, sharing),
+      sharing,
+      restoreMembers,
+    );
+    if (restored || damaged.length === 0) return restored;
     throw new CheckpointError(`found only damaged checkpoints; move them away to start afresh\n${damaged.join("\n")}`);
+  }
+
+  /** @internal For a job that holds the state of `step`: loads a later checkpoint, if there is a sound one. */
+  async restoreLater(state: object, step: number, group: ProcessGroup): Promise<CheckpointInfo | undefined> {
+    const sharing = new Sharing(group);
+    // A disk that cannot even be listed is no reason to lose what is in memory. The next save will report it.
+    const later = await this.#list(sharing, () => listFolder(this.folder.path, step + 1).catch(() => []));
+    return (await loadFirstSound(state, later, sharing, restoreState)).restored;
+  }
+
+  /** @internal Resolves once no save is going on in the background. */
+  async idle(): Promise<void> {
+    await Promise.all(this.#inBackground);
+  }
+
+  async #writeOrWarn(save: PreparedSave, sharing: Sharing): Promise<void> {
+    try {
+      await this.saver.write(save, sharing);
+      this.#backgroundFailure = undefined;
+    } catch (error) {
+      this.#backgroundFailure = error;
+      if (error instanceof CheckpointError) sharing.warn(`${error.message}; training goes on without this checkpoint`);
+      // Rank 0 finishes a plain file even if the group has ended.
+      else if (save.data.isPart) sharing.warn(`the save of ${save.path} was cut short: ${messageOf(error)}`);
+    }
+  }
+
+  async #list(sharing: Sharing, list: () => Promise<Listed[]>): Promise<Candidate[]> {
+    return mergeListings(await sharing.onEveryRank(`list the checkpoints in ${this.folder.path}`, list));
   }
 
   async #candidates(from: NonNullable<RestoreOptions["from"]>, sharing: Sharing): Promise<Candidate[]> {
     if (from !== "latest" && from !== "best") wholeNumber('`from`, unless it is "latest" or "best",', from, 0);
-    const folder = this.#folder;
     const { best } = this.#retention;
     // A file whose score is unreadable might have been the best, so it is tried, and reported, first.
-    const unbeatable = best === "lowest" ? Number.NEGATIVE_INFINITY : Number.POSITIVE_INFINITY;
-    const list = () => (from === "best" ? folder.listWithScores(unbeatable) : folder.list());
-    const all = mergeListings(await sharing.onEveryRank(`list the checkpoints in ${folder.path}`, list));
+    const unbeatable = { score: best === "lowest" ? Number.NEGATIVE_INFINITY : Number.POSITIVE_INFINITY };
+    const scored = (listed: Listed): Listed => ({
+      ...listed,
+      ...(orNothing(() => ({ score: peekScore(listed.files[0]!.path) })) ?? unbeatable),
+    });
+    const all = await this.#list(sharing, async () => {
+      const listing = await listFolder(this.folder.path);
+      return from === "best" ? listing.map(scored) : listing;
+    });
     if (from === "latest") return all;
     const chosen = from === "best" ? byScore(all, best) : all.filter(({ step }) => step === from);
     if (chosen.length > 0 || (from === "best" && all.length === 0)) return chosen;
     const wanted = from === "best" ? "with a score" : `of step ${from}`;
     const steps = [...new Set(all.map(({ step }) => step))].join(", ") || "none";
-    throw new CheckpointError(`${folder.path} has no checkpoint ${wanted}; its steps are: ${steps}`);
-  }
-
-  async #write(step: number, score: number | undefined, bytes: Uint8Array): Promise<void> {
-    await this.#folder.write(step, score, bytes);
-    try {
-      const later = (await this.#folder.prune(step, this.#retention)).at(-1);
-      if (!later || this.#hasWarnedOfLater) return;
-      this.#hasWarnedOfLater = true;
-      warn(`saved step ${step}, but a restart would prefer ${later.path}; move it away if it is from another run`);
-    } catch (error) {
-      warn(`saved step ${step}, but could not remove old checkpoints from ${this.#folder.path}: ${messageOf(error)}`);
-    }
+    throw new CheckpointError(`${this.folder.path} has no checkpoint ${wanted}; its steps are: ${steps}`);
   }
 }
 
-/** Loads one checkpoint file, whatever its name, into `state`. With a group, only rank 0 needs to see the file. */
+async function loadFirstSound(
+  state: object,
+  candidates: readonly Candidate[],
+  sharing: Sharing,
+  restore: Restore,
+): Promise<{ restored?: CheckpointInfo; damaged: string[] }> {
+  const damaged: string[] = [];
+  for (const candidate of candidates) {
+    const { path, step } = candidate;
+    const loaded = await loadInto(state, candidate, sharing, restore);
+    if ("damage" in loaded) {
+      damaged.push(`${path}: ${loaded.damage}`);
+      continue;
+    }
+    for (const damage of damaged) sharing.warn(`passed over the damaged checkpoint ${damage}`);
+    return { restored: { path, step, score: loaded.score }, damaged };
+  }
+  return { damaged };
+}
+
+/** Loads one checkpoint, whatever its name, into `state`. With a group, only rank 0 needs to see a plain file. */
 export async function loadCheckpoint(
   path: string,
   state: object,
   options: { group?: ProcessGroup } = {},
+  ...extra: never[]
 ): Promise<void> {
   checkOptionNames("loadCheckpoint", options, ["group"]);
+  checkNoMoreArguments("loadCheckpoint(path, state, options)", extra);
   checkState(state);
   const sharing = new Sharing(options.group);
-  const fetched = await fetchCheckpoint({ path, holder: 0 }, sharing);
-  if ("damage" in fetched) throw new CheckpointError(`could not load ${path}: ${fetched.damage}`);
-  await sharing.onEveryRank(`load ${path}`, () => loadInto(state, fetched.saved));
-}
-
-async function loadInto(state: object, { tensors, values }: StateDict): Promise<void> {
-  if (!isPlainObject(values.state)) throw new Error("it is not a checkpoint; read it with readSafetensors");
-  await restoreMembers(state, { tensors, values: values.state as StateDict["values"] });
-}
-
-function warn(message: string): void {
-  console.error(`tsrun: ${message}`);
+  const listings = await sharing.onEveryRank(`read ${path}`, async () => {
+    const listing = listCheckpoint(path, 0, sharing.rank === 0);
+    return sharing.rank === 0 ? listing : listing.catch(() => []);
+  });
+  const [checkpoint] = mergeListings(listings);
+  if (!checkpoint) {
+    throw new CheckpointError(`${path} is not a checkpoint; if it holds several, use new Checkpoints(folder).restore`);
+  }
+  const loaded = await loadInto(state, checkpoint, sharing, restoreMembers);
+  if ("damage" in loaded) throw new CheckpointError(`could not load ${path}: ${loaded.damage}`);
 }

@@ -1,101 +1,138 @@
-import { mkdir, readdir, rm, stat } from "node:fs/promises";
+import { existsSync } from "node:fs";
+import { mkdir, readdir, rename, rm } from "node:fs/promises";
 import { dirname, join } from "node:path";
-import { codeOf } from "../../common/errors.js";
-import { decodeSafetensors } from "../state/safetensors.js";
-import { DamagedFileError } from "../state/safetensors-header.js";
-import type { StateDict } from "../state/stateful.js";
-import { peekValues, readWhole, syncFolder, writeAtomically } from "./files.js";
-import { expired, type Retention } from "./retention.js";
+import { partialName, syncFolder } from "../state/safetensors/writer.js";
+import { Claim, ignoreAbsence } from "./claim.js";
+import { isPartOfJob } from "./claimant.js";
+import { stepName } from "./format.js";
+import type { Listed } from "./listing.js";
+import type { Verdict } from "./retention.js";
 
-const CHECKPOINT_NAME = /^step-(\d{1,16})\.safetensors$/;
-const PARTIAL_NAME = /^step-\d+\.safetensors\.[0-9a-f]{12}\.partial$/;
+const PARTIAL_NAME = /^step-\d+[.\w]*\.[0-9a-f]{12}\.partial$/;
+const BRIEF_MS = 500;
 
-export interface CheckpointFile {
-  path: string;
-  step: number;
-  modifiedMs: number;
-  /** Changes when the file does, and is the same for ranks that see one file. */
-  identity: string;
-  score?: number | undefined;
-}
+const folders = new Map<string, CheckpointFolder>();
 
-export function scoreIn(values: StateDict["values"]): number | undefined {
-  return typeof values.score === "number" ? values.score : undefined;
-}
-
-/** One process's view of a checkpoint folder. Files with other names are never touched. */
+/** This process's dealings with one checkpoint folder. Files with other names are never touched. */
 export class CheckpointFolder {
-  /** By identity, so that pruning reads each file at most once. */
-  #verdicts = new Map<string, { isSound: boolean; score?: number | undefined }>();
+  /** What is known of the checkpoints here, so that retention reads each at most once. */
+  verdicts = new Map<string, Verdict>();
+  /** The highest step that this process has helped to save. */
+  highestSaved = -1;
+  readonly #claim: Claim;
+  #turn: Promise<unknown> = Promise.resolve();
+  #saves = 0;
+  #isKept = false;
+  #renewTimer: NodeJS.Timeout | undefined;
 
-  constructor(readonly path: string) {}
-
-  pathOf(step: number): string {
-    return join(this.path, `step-${String(step).padStart(9, "0")}.safetensors`);
+  /** All of a process's `Checkpoints` for one path share one claim. */
+  static at(path: string): CheckpointFolder {
+    if (!folders.has(path)) folders.set(path, new CheckpointFolder(path));
+    return folders.get(path)!;
   }
 
-  async list(): Promise<CheckpointFile[]> {
-    const names = (await readdir(this.path).catch(ignoreAbsence)) ?? [];
-    const files = names.flatMap((name) => {
-      const step = CHECKPOINT_NAME.exec(name)?.[1];
-      return step ? [describe(join(this.path, name), Number(step)).catch(ignoreAbsence)] : [];
+  private constructor(readonly path: string) {
+    this.#claim = new Claim(path);
+  }
+
+  pathOf(step: number, isSplit: boolean): string {
+    return join(this.path, isSplit ? stepName(step) : `${stepName(step)}.safetensors`);
+  }
+
+  /** Runs `work` once this process's earlier work on the folder's claim has ended. */
+  #inTurn<T>(work: () => T | Promise<T>): Promise<T> {
+    const result = this.#turn.then(work);
+    this.#turn = result.catch(() => {});
+    return result;
+  }
+
+  /** Claims the folder until `release`. That takes a small file, so it also shows that the folder can be written. */
+  keep(): Promise<void> {
+    return this.#inTurn(async () => {
+      await this.#acquire();
+      this.#isKept = true;
+      this.#claim.keepAlive();
     });
-    return (await Promise.all(files)).filter((file) => file !== undefined);
   }
 
-  /** A file whose header cannot be read gets `unknownScore`. */
-  async listWithScores(unknownScore: number): Promise<CheckpointFile[]> {
-    const files = await this.list();
-    for (const file of files) file.score = await peekValues(file.path).then(scoreIn, () => unknownScore);
-    return files;
+  /** As `keep`, but only if some process has claimed the folder, which shows that this is the disk in use. */
+  async keepIfClaimed(): Promise<void> {
+    if (this.#claim.hasAnyClaimant) await this.keep();
   }
 
-  async write(step: number, score: number | undefined, bytes: Uint8Array): Promise<void> {
-    const created = await mkdir(this.path, { recursive: true });
-    if (created) await syncFolder(dirname(created));
-    // What a killed save left behind may be the very space that this one needs.
-    for (const name of await readdir(this.path)) {
-      if (PARTIAL_NAME.test(name)) await rm(join(this.path, name), { force: true });
-    }
-    await writeAtomically(this.pathOf(step), bytes).catch((cause) => {
-      if (codeOf(cause) !== "ENOENT") throw cause;
-      const advice = "if every rank saves, pass `group`, and give each job its own folder";
-      throw new Error(`another process removed the file while it was being written; ${advice}`, { cause });
+  release({ isJobOver = false } = {}): Promise<void> {
+    return this.#inTurn(() => {
+      this.#isKept = false;
+      if (this.#saves > 0) return;
+      if (isJobOver) this.#claim.releaseForJob();
+      this.#claim.release();
     });
-    const written = await describe(this.pathOf(step), step);
-    if (written) this.#verdicts.set(written.identity, { isSound: true, score });
   }
 
-  /** Applies the policy to the files up to `step`, and gives the sound ones after it, which it leaves alone. */
-  async prune(step: number, policy: Retention): Promise<CheckpointFile[]> {
-    const judged = [];
-    for (const file of await this.list()) {
-      if (file.step <= step && policy.keepLast === Number.POSITIVE_INFINITY) continue;
-      judged.push({ ...file, ...(this.#verdicts.get(file.identity) ?? (await verify(file.path))) });
+  /**
+   * Claims the folder until `endSave`, which must follow even if this fails. A job's rank keeps the claim from then on.
+   * A lone process does not: it may be preparing the folder for a job. Gives the claim's name.
+   */
+  beginSave(): Promise<string | undefined> {
+    this.#saves++;
+    return this.#inTurn(async () => {
+      await this.#acquire();
+      this.#isKept ||= isPartOfJob();
+      if (this.#isKept) this.#claim.keepAlive();
+      else this.#renewTimer ??= setTimeout(() => this.#claim.keepAlive(), BRIEF_MS).unref();
+      return this.#claim.name;
+    });
+  }
+
+  endSave(): Promise<void> {
+    return this.#inTurn(() => {
+      if (--this.#saves > 0) return;
+      clearTimeout(this.#renewTimer);
+      this.#renewTimer = undefined;
+      if (!this.#isKept) this.#claim.release();
+    });
+  }
+
+  /** A process that was frozen may have lost the folder to another job, and must then add and remove nothing. */
+  confirmClaim(): Promise<void> {
+    return this.#inTurn(async () => {
+      await this.#claim.acquire();
+      if (this.#isKept) this.#claim.keepAlive();
+    });
+  }
+
+  /**
+   * Removes what killed saves left behind, which may be the very space that this one needs. It does so only if nobody
+   * can be writing: every other claim must be among `partners`, which are waiting to start on the same save.
+   */
+  sweep(partners: readonly (string | undefined)[]): Promise<void> {
+    return this.#inTurn(async () => {
+      // A writer claims before it writes, so listing first cannot miss the claim of a file that is listed.
+      const leftovers = (await readdir(this.path)).filter((name) => PARTIAL_NAME.test(name));
+      if (leftovers.length === 0 || this.#saves > 1) return;
+      if ((await this.#claim.others()).some((name) => !partners.includes(name))) return;
+      for (const name of leftovers) await removeAll(join(this.path, name));
+    });
+  }
+
+  /** A folder of parts is renamed first, so that it vanishes at once and not part by part. */
+  async remove({ path, files }: Listed): Promise<void> {
+    if (files[0]?.path === path) return rm(path, { force: true });
+    const doomed = partialName(path);
+    await rename(path, doomed).catch(ignoreAbsence);
+    await removeAll(doomed);
+  }
+
+  async #acquire(): Promise<void> {
+    if (!existsSync(this.path)) {
+      const created = await mkdir(this.path, { recursive: true });
+      if (created) await syncFolder(dirname(created));
     }
-    this.#verdicts = new Map(judged.map((file) => [file.identity, { isSound: file.isSound, score: file.score }]));
-    const upToNow = judged.filter((file) => file.step <= step);
-    for (const { path } of expired(upToNow, policy)) await rm(path, { force: true });
-    return judged.filter((file) => file.step > step && file.isSound);
+    await this.#claim.acquire();
   }
 }
 
-async function describe(path: string, step: number): Promise<CheckpointFile | undefined> {
-  const stats = await stat(path);
-  if (!stats.isFile()) return undefined;
-  return { path, step, modifiedMs: stats.mtimeMs, identity: [path, stats.ino, stats.size, stats.ctimeMs].join() };
-}
-
-async function verify(path: string): Promise<{ isSound: boolean; score?: number | undefined }> {
-  try {
-    return { isSound: true, score: scoreIn(decodeSafetensors(await readWhole(path)).values) };
-  } catch (error) {
-    if (error instanceof DamagedFileError) return { isSound: false };
-    throw error;
-  }
-}
-
-function ignoreAbsence(error: unknown): undefined {
-  if (codeOf(error) !== "ENOENT") throw error;
-  return undefined;
+/** What cannot be removed now, as on NFS while it is open elsewhere, is swept by a later save. */
+export async function removeAll(path: string): Promise<void> {
+  await rm(path, { recursive: true, force: true }).catch(() => {});
 }

@@ -19,9 +19,16 @@ export class CheckpointError extends Error {
 /** File work whose result or failure all ranks must share. Without a group, this process is the only rank. */
 export class Sharing {
   readonly rank: number;
+  readonly worldSize: number;
 
   constructor(readonly group: ProcessGroup | undefined) {
     this.rank = group?.rank ?? 0;
+    this.worldSize = group?.worldSize ?? 1;
+  }
+
+  /** Says something once for all ranks. */
+  warn(message: string): void {
+    if (this.rank === 0) console.error(`tsrun: ${message}`);
   }
 
   /** `task` completes the words "could not". */
@@ -39,6 +46,7 @@ export class Sharing {
     try {
       return { value: await work() };
     } catch (error) {
+      if (error instanceof CheckpointError) return { failure: error.message, code: error.code };
       const who = this.group ? `rank ${this.rank} (${hostname()}) ` : "";
       const code = codeOf(error);
       const advice = code === "ENOSPC" || code === "EDQUOT" ? "; earlier checkpoints are intact: free some space" : "";

@@ -1,6 +1,6 @@
-import { checkOptionNames, wholeNumber } from "../../common/arguments.js";
+import { checkNoMoreArguments, checkOptionNames, wholeNumber } from "../../common/arguments.js";
 import { within } from "../../common/deadline.js";
-import type { Sampler, Step } from "./sampler.js";
+import type { Sampler, SamplerStep } from "./sampler.js";
 
 export interface LoadContext {
   epoch: number;
@@ -26,7 +26,11 @@ export class Loader<Batch> implements AsyncIterable<Batch> {
   readonly #prefetch: number;
   readonly #timeoutMs: number;
 
-  constructor(sampler: Sampler, load: LoadBatch<Batch>, options: LoaderOptions = {}) {
+  constructor(sampler: Sampler, load: LoadBatch<Batch>, options: LoaderOptions = {}, ...extra: never[]) {
+    if (typeof sampler?.stepAt !== "function" || typeof load !== "function") {
+      throw new TypeError("a Loader takes a Sampler, then a function that loads a batch");
+    }
+    checkNoMoreArguments("new Loader(sampler, load, options)", extra);
     checkOptionNames("Loader", options, ["prefetch", "timeoutMs"]);
     const { prefetch = 2, timeoutMs = 600_000 } = options;
     this.#sampler = sampler;
@@ -50,7 +54,7 @@ export class Loader<Batch> implements AsyncIterable<Batch> {
     const sampler = this.#sampler;
     const { revision, epoch } = sampler;
     const unwanted = new AbortController();
-    const ahead: { step: Step; batch: Promise<Batch> }[] = [];
+    const ahead: { step: SamplerStep; batch: Promise<Batch> }[] = [];
     let planned = sampler.stepAt(sampler.consumed);
     try {
       while (sampler.revision === revision) {
@@ -71,7 +75,7 @@ export class Loader<Batch> implements AsyncIterable<Batch> {
     }
   }
 
-  #start(step: Step, context: LoadContext): Promise<Batch> {
+  #start(step: SamplerStep, context: LoadContext): Promise<Batch> {
     const batch = (async () => this.#load(step.indices, context))();
     // A failure is raised when the loop reaches its batch, and not at all if it never does.
     batch.catch(() => {});

@@ -1,4 +1,5 @@
 import { createHash } from "node:crypto";
+import { checkNoMoreArguments, wholeNumber } from "../../common/arguments.js";
 import type { StateDict, Stateful } from "../state/stateful.js";
 
 /**
@@ -15,23 +16,28 @@ export class Random implements Stateful {
   }
 
   /** At least 0 and less than 1. */
-  uniform(): number {
+  uniform(...extra: never[]): number {
+    if (extra.length > 0) checkNoMoreArguments("uniform()", extra);
     return ((this.#nextWord() >>> 11) * 2 ** 32 + this.#nextWord()) / 2 ** 53;
   }
 
   /** From 0 to `count - 1`. */
-  integer(count: number): number {
+  integer(count: number, ...extra: never[]): number {
+    if (extra.length > 0) checkNoMoreArguments("integer(count)", extra);
+    if (!(count >= 0)) throw new RangeError(`integer(count) needs a count, but got ${count}`);
     return Math.floor(this.uniform() * count);
   }
 
   /** With mean 0 and variance 1. */
-  normal(): number {
+  normal(...extra: never[]): number {
+    if (extra.length > 0) checkNoMoreArguments("normal()", extra);
     return Math.sqrt(-2 * Math.log(1 - this.uniform())) * Math.cos(2 * Math.PI * this.uniform());
   }
 
   /** The numbers from 0 to `count - 1` in random order. */
-  permutation(count: number): Uint32Array {
-    const order = new Uint32Array(count);
+  permutation(count: number, ...extra: never[]): Uint32Array {
+    checkNoMoreArguments("permutation(count)", extra);
+    const order = new Uint32Array(wholeNumber("a permutation's count", count, 0, 2 ** 32));
     for (let i = 1; i < count; i++) {
       const other = this.integer(i + 1);
       order[i] = order[other]!;

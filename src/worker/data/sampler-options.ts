@@ -13,7 +13,7 @@ export interface SamplerOptions {
   batchSize?: number;
   /** Samples per step over all ranks, which then stays the same when the job changes size. */
   globalBatchSize?: number;
-  /** Leave it out in `runElastic`'s state, which is given each generation's group. */
+  /** Leave it out in a lone process, and in `runElastic`'s state, which is given each generation's group. */
   group?: Membership;
   /** In `eval`, every pass covers every sample once, even if the one before was cut short. Default: `train`. */
   mode?: "train" | "eval";
@@ -50,6 +50,9 @@ export function checkSamplerOptions(options: SamplerOptions): void {
   if (seed !== undefined) wholeNumber("the sampler's seed", seed, 0);
   if (mode !== undefined && mode !== "train" && mode !== "eval") {
     throw new TypeError(`the sampler's mode must be "train" or "eval", but is ${JSON.stringify(mode)}`);
+  }
+  for (const name of ["shuffle", "dropLast"] as const) {
+    if (typeof options[name] === "string") throw new TypeError(`the sampler's ${name} must be true or false, not text`);
   }
   if (mode === "eval" && dropLast) throw new TypeError('a sampler in "eval" mode counts every sample: remove dropLast');
 }

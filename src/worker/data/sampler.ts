@@ -1,11 +1,13 @@
 import { createHash } from "node:crypto";
-import { wholeNumber } from "../../common/arguments.js";
+import { checkNoMoreArguments, wholeNumber } from "../../common/arguments.js";
+import { orNothing } from "../../common/errors.js";
+import { readEnvironment } from "../setup/environment.js";
 import type { StateDict, Stateful } from "../state/stateful.js";
 import { type EpochOrder, FileLayout, shuffledOrder } from "./epoch-order.js";
 import { checkSamplerOptions, type Membership, type SamplerOptions } from "./sampler-options.js";
 
 /** @internal This rank's share of a step, and the epoch's position after it. */
-export interface Step {
+export interface SamplerStep {
   indices: number[];
   end: number;
 }
@@ -29,8 +31,9 @@ export class Sampler implements Stateful<Membership>, Iterable<number[]> {
   #consumed = 0;
   #order: EpochOrder | undefined;
 
-  constructor(options: SamplerOptions) {
+  constructor(options: SamplerOptions, ...extra: never[]) {
     checkSamplerOptions(options);
+    checkNoMoreArguments("new Sampler(options)", extra);
     this.#options = { ...options };
     this.files = new FileLayout([options.size].flat());
     this.#fingerprint = createHash("sha256").update(this.files.sizes.join()).digest("hex").slice(0, 16);
@@ -99,7 +102,7 @@ export class Sampler implements Stateful<Membership>, Iterable<number[]> {
   }
 
   /** @internal The step that starts at `position`, or undefined at the epoch's end. Does not move the sampler. */
-  stepAt(position: number): Step | undefined {
+  stepAt(position: number): SamplerStep | undefined {
     const { rank, worldSize } = this.#membership();
     if (this.stepsPerEpoch === 0) {
       throw new RangeError(
@@ -116,7 +119,7 @@ export class Sampler implements Stateful<Membership>, Iterable<number[]> {
   }
 
   /** @internal */
-  take(step: Step): void {
+  take(step: SamplerStep): void {
     this.#consumed = step.end;
   }
 
@@ -138,7 +141,13 @@ export class Sampler implements Stateful<Membership>, Iterable<number[]> {
   }
 
   #membership(): Membership {
+    if (!this.#group && orNothing(() => readEnvironment(process.env).worldSize) === 1) {
+      this.#group = { rank: 0, worldSize: 1 };
+    }
     if (this.#group) return this.#group;
-    throw new Error("this sampler has no group; pass `group` when you make it, or put it in runElastic's state");
+    // Every rank would otherwise train on the same samples.
+    throw new Error(
+      "this sampler has no group, but the job has several ranks; pass `group` when you make it, or put it in runElastic's state",
+    );
   }
 }

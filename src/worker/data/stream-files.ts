@@ -1,4 +1,4 @@
-import { checkOptionNames } from "../../common/arguments.js";
+import { checkNoMoreArguments, checkOptionNames } from "../../common/arguments.js";
 import { messageOf } from "../../common/errors.js";
 import { type LoadContext, Loader, type LoaderOptions } from "./loader.js";
 import type { Sampler } from "./sampler.js";
@@ -18,7 +18,12 @@ export interface StreamOptions<Sample, Batch> extends LoaderOptions {
 }
 
 /** A loader for a data set that does not fit in memory: it holds one file, and reads each once an epoch. */
-export function streamFiles<Sample, Batch>(sampler: Sampler, options: StreamOptions<Sample, Batch>): Loader<Batch> {
+export function streamFiles<Sample, Batch>(
+  sampler: Sampler,
+  options: StreamOptions<Sample, Batch>,
+  ...extra: never[]
+): Loader<Batch> {
+  checkNoMoreArguments("streamFiles(sampler, options)", extra);
   checkOptionNames("streamFiles", options, ["files", "read", "collate", "prefetch", "timeoutMs"]);
   const layout = sampler.files;
   if (options.files.length !== layout.sizes.length) {

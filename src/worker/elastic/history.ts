@@ -1,82 +1,168 @@
-import type { Checkpoints } from "../checkpoints/checkpoints.js";
+import { randomBytes } from "node:crypto";
+import { Sharing } from "../checkpoints/sharing.js";
 import type { ProcessGroup } from "../process-group.js";
 import { flattenState } from "../state/flatten.js";
 import { statefulsIn } from "../state/members.js";
-import { restoreState } from "../state/restore.js";
-import { decodeSafetensors, encodeSafetensors } from "../state/safetensors.js";
+import { broadcastCatalog, redistribute } from "../state/redistribute.js";
+import { neededRanges, restoreState } from "../state/restore.js";
+import { catalogOf, describeExtent, extentOf, hasShards, type Piece, pieceOf, piecesOf } from "../state/shards.js";
 import type { StateDict } from "../state/stateful.js";
-import { type CommitId, chooseSource } from "./choose-source.js";
+import { isShard } from "../state/tensors.js";
+import { Backups, type NamedShard } from "./backups.js";
+import { type Choice, type CommitId, chooseCommit, compareCommits, type Holdings } from "./choose-commit.js";
+import type { Disk } from "./disk.js";
 import { takeSnapshot } from "./snapshot.js";
 
-async function broadcastSnapshot(group: ProcessGroup, root: number, own: StateDict | undefined): Promise<StateDict> {
-  if (own && group.worldSize === 1) return own;
-  const encoded = own && encodeSafetensors(own);
-  const length = await group.broadcastObject(encoded?.length, { root });
-  const bytes = encoded ?? new Uint8Array(length);
-  await group.broadcast(bytes, { root });
-  return own ?? takeSnapshot(decodeSafetensors(bytes));
+/** What this process has of one commit. */
+interface Copy {
+  id: CommitId;
+  own: StateDict;
+  /** Other ranks' shards. */
+  backups: readonly NamedShard[];
+}
+
+interface Generation {
+  group: ProcessGroup;
+  backups: Backups;
+  serial: number;
+  /** The same on all its ranks, and in no other generation of any job. */
+  nonce: string;
 }
 
 /** The user's state, and this process's copy of its last commit. */
 export class History {
-  #held: { id: CommitId; snapshot: StateDict } | undefined;
-  #spare: StateDict | undefined;
-  #savedCount = 0;
+  #accepted: (Copy & { generation: Pick<Generation, "nonce"> & { rank: number } }) | undefined;
+  /** Sharded commits whose barrier failed here. Another rank may have accepted one, and dropped the one before. */
+  #unconfirmed: Copy[] = [];
+  #generation: Generation | undefined;
+  /** Once a sharded Stateful has been loaded, it cannot give its initial values for another group. */
+  #hasLeftInitialState = false;
 
   constructor(
     private readonly state: object,
-    private readonly checkpoints: Checkpoints | undefined,
+    private readonly disk: Disk | undefined,
   ) {}
 
   get count(): number {
-    return this.#held?.id.count ?? 0;
+    return this.#accepted?.id.count ?? 0;
   }
 
-  /** Gives every rank the same state: the latest commit that any of them holds, else a checkpoint, else rank 0's. */
+  /** Gives every rank its share of the newest state, be it in memory or on disk, or else of the initial one. */
   async agree(group: ProcessGroup): Promise<void> {
+    this.#generation = undefined;
     for (const stateful of statefulsIn(this.state)) stateful.setGroup?.(group);
-    const held = await group.allGatherObject(this.#held?.id);
-    const holder = chooseSource(held);
-    if (holder === undefined) this.#savedCount = (await this.checkpoints?.restore(this.state, { group }))?.step ?? 0;
-    const count = holder === undefined ? this.#savedCount : held[holder]!.count;
+    const ranks = await group.allGatherObject({
+      ...this.#holdings(),
+      hasLeftInitialState: this.#hasLeftInitialState,
+      nonce: randomBytes(6).toString("hex"),
+    });
+    const { choice, lost } = chooseCommit(ranks);
+    const wasSharded = ranks.some(({ shards }) => shards.length > 0);
+    const hasState = choice !== undefined;
+    const ownSaves = await this.disk?.claim(group, { isSharded: wasSharded, hasState });
+    // A step that the job's own code saved may be numbered above the commits, but is no newer than they are.
+    const after = choice && Math.max(choice.id.count, ownSaves ?? Number.POSITIVE_INFINITY);
+    let count = await this.disk?.restore(group, after);
+    if (count === undefined && choice) count = await this.#loadCommit(group, choice);
+    const sharing = new Sharing(group);
+    const loss = lost && `both copies of ${describeExtent(lost.gap)} were lost, so commit ${lost.id.count} is gone`;
+    if (count === undefined) {
+      if (loss || ranks.some((rank) => rank.hasLeftInitialState)) {
+        throw new Error(`${loss ?? "a shard of the initial state was lost"}, and there is no checkpoint to go back to`);
+      }
+      count = await this.#loadInitialState(group);
+    } else if (lost && count < lost.id.count) sharing.warn(`${loss}; going back to commit ${count}`);
 
-    const root = holder ?? 0;
-    const own =
-      group.rank === root ? (this.#held?.snapshot ?? takeSnapshot(await flattenState(this.state))) : undefined;
-    const snapshot = await broadcastSnapshot(group, root, own);
-    this.#held = { id: { generation: group.generation, count }, snapshot };
-    await restoreState(this.state, snapshot);
+    this.#generation = { group, backups: new Backups(group), serial: 0, nonce: ranks[0]!.nonce };
+    const live = await this.flatten();
+    await this.accept(count, live);
+    if (!wasSharded && hasShards(live)) await this.disk?.claim(group, { isSharded: true, hasState });
   }
 
-  /** Copies the state, leaving the last commit as it is. */
-  async prepare(): Promise<void> {
-    this.#spare = takeSnapshot(await flattenState(this.state), this.#spare);
+  flatten(): Promise<StateDict> {
+    return flattenState(this.state);
   }
 
-  /** Makes the prepared copy the last commit. */
-  accept(count: number): void {
-    const { id, snapshot } = this.#held!;
-    this.#held = { id: { ...id, count }, snapshot: this.#spare! };
-    this.#spare = snapshot;
+  /** Makes `live` the last commit. Every rank calls it, once it knows that all have reached that commit. */
+  async accept(count: number, live: StateDict): Promise<void> {
+    const generation = this.#generation!;
+    const { group, nonce } = generation;
+    const id = { count, generation: group.generation, serial: generation.serial++ };
+    let backups: NamedShard[] = [];
+    if (group.worldSize > 1 && hasShards(live)) {
+      backups = await generation.backups.exchange(live);
+      // The commit before is needed until every shard of this one is in two places.
+      await group.barrier().catch((error) => {
+        this.#unconfirmed.push({ id, own: takeSnapshot(live), backups });
+        throw error;
+      });
+    }
+    // The arrays of an earlier generation were lent to loadStateDict, so they are not written over.
+    const own = takeSnapshot(live, id.serial > 0 ? this.#accepted?.own : undefined);
+    this.#accepted = { id, own, backups, generation: { nonce, rank: group.rank } };
+    this.#unconfirmed = [];
   }
 
   /** Folds what differs by rank into the last commit, since only one rank's copy will be passed on. */
   async consolidate(): Promise<void> {
     for (const stateful of statefulsIn(this.state)) await stateful.consolidate?.();
-    await this.prepare();
-    this.accept(this.count);
-  }
-
-  /** Writes the state, which must be as last committed. With a group, every rank calls it. */
-  async save(group: ProcessGroup | undefined): Promise<void> {
-    await this.checkpoints?.save(this.state, { step: this.count, group });
-    this.#savedCount = this.count;
+    await this.accept(this.count, await this.flatten());
   }
 
   /** For a process that is told to stop between generations, and may hold the only copy of the work. */
   async saveAlone(): Promise<void> {
-    if (!this.checkpoints || !this.#held || this.count === this.#savedCount) return;
-    await restoreState(this.state, this.#held.snapshot);
-    await this.save(undefined);
+    const copy = this.#accepted;
+    if (!this.disk || !copy || (await this.disk.isSaved(this.count))) return;
+    if (!hasShards(copy.own)) {
+      await restoreState(this.state, copy.own);
+      return this.disk.saveAlone(this.count);
+    }
+    const { nonce, rank } = copy.generation;
+    await this.disk.savePartAlone(this.count, nonce, rank, catalogOf(copy.own), piecesIn(copy, true));
   }
+
+  #copies(): Copy[] {
+    return this.#accepted ? [this.#accepted, ...this.#unconfirmed] : this.#unconfirmed;
+  }
+
+  #holdings(): Holdings {
+    const shards = this.#copies()
+      .filter(({ own }) => hasShards(own))
+      .map((copy) => ({ id: copy.id, extents: piecesIn(copy, false).map(extentOf) }));
+    if (!this.#accepted) return { accepted: undefined, shards };
+    const { id, own } = this.#accepted;
+    return {
+      accepted: { id, sharded: catalogOf(own).tensors.filter(({ name }) => isShard(own.tensors[name]!)) },
+      shards,
+    };
+  }
+
+  async #loadCommit(group: ProcessGroup, { id, root }: Choice): Promise<number> {
+    const copies = this.#copies().filter((copy) => compareCommits(copy.id, id) === 0);
+    await this.#load(group, root, copies, false);
+    return id.count;
+  }
+
+  async #loadInitialState(group: ProcessGroup): Promise<number> {
+    const sharded = statefulsIn(this.state).filter((stateful) => stateful.shardedStateDict);
+    for (const stateful of sharded) await stateful.consolidate?.();
+    const own = group.rank === 0 || sharded.length > 0 ? takeSnapshot(await this.flatten()) : undefined;
+    await this.#load(group, 0, own ? [{ own, backups: [] }] : [], true);
+    return 0;
+  }
+
+  async #load(group: ProcessGroup, root: number, copies: Omit<Copy, "id">[], mayDiffer: boolean): Promise<void> {
+    const isRoot = group.rank === root;
+    const catalog = await broadcastCatalog(group, root, isRoot ? catalogOf(copies[0]!.own) : undefined);
+    const pieces = copies.flatMap((copy) => piecesIn(copy, isRoot));
+    const saved = await redistribute(group, { catalog, pieces, needs: neededRanges(this.state, catalog), mayDiffer });
+    this.#hasLeftInitialState ||= hasShards(saved);
+    await restoreState(this.state, saved);
+  }
+}
+
+/** Whole tensors may differ by rank, so only one rank offers its own. */
+function piecesIn({ own, backups }: Omit<Copy, "id">, withWholeTensors: boolean): Piece[] {
+  const offered = piecesOf(own.tensors).filter(({ name }) => withWholeTensors || isShard(own.tensors[name]!));
+  return [...offered, ...backups.map(([name, shard]) => pieceOf(name, shard, shard.data))];
 }

@@ -6,11 +6,18 @@ export class Interruption extends Error {
 const RECOVERABLE = new Set(["Interruption", "PeerError", "TimeoutError", "StoreError"]);
 const MAX_CAUSES = 8;
 
+const worthRetrying = new WeakSet<Error>();
+
+/** Has `error` lead to a recovery, which keeps the state in memory, although errors of its class do not. */
+export function markRecoverable(error: Error): void {
+  worthRetrying.add(error);
+}
+
 /** Whether the fault lies outside this process, even if the body wrapped it in an error of its own. */
 export function isRecoverable(error: unknown): boolean {
   let cause = error;
   for (let depth = 0; cause instanceof Error && depth < MAX_CAUSES; depth++, cause = cause.cause) {
-    if (RECOVERABLE.has(cause.name)) return true;
+    if (RECOVERABLE.has(cause.name) || worthRetrying.has(cause)) return true;
   }
   return false;
 }

@@ -1,9 +1,11 @@
-import { checkOptionNames, wholeNumber } from "../../common/arguments.js";
+import { checkNoMoreArguments, checkOptionNames, wholeNumber } from "../../common/arguments.js";
 import { agentChannel } from "../../rendezvous/agent-channel/client.js";
-import type { Checkpoints } from "../checkpoints/checkpoints.js";
+import { Checkpoints } from "../checkpoints/checkpoints.js";
 import type { ProcessGroup } from "../process-group.js";
 import { hasJoinedAGroup, initProcessGroup } from "../setup/init-process-group.js";
+import { checkState } from "../state/members.js";
 import { type CommitResult, Committer } from "./committer.js";
+import { Disk } from "./disk.js";
 import { History } from "./history.js";
 import { Interruption, isRecoverable } from "./interruption.js";
 import { Requests } from "./requests.js";
@@ -11,7 +13,7 @@ import { Requests } from "./requests.js";
 export interface ElasticContext<State> {
   /** This generation's group. */
   group: ProcessGroup;
-  /** The object given to `runElastic`, holding the last commit. It is the same on every rank. */
+  /** The object given to `runElastic`, holding the last commit. Apart from shards, it is the same on every rank. */
   state: State;
   /** Makes `state` the point to come back to. Every rank calls it, equally often. */
   commit(): Promise<CommitResult>;
@@ -20,7 +22,7 @@ export interface ElasticContext<State> {
 }
 
 export interface ElasticOptions {
-  /** Read when no live rank holds the state. Written on preemption, at the end, and as `saveEvery` says. */
+  /** Read when it has a later state than any live rank. Written on preemption, at the end, and as `saveEvery` says. */
   checkpoints?: Checkpoints | undefined;
   /** Write a checkpoint every this many commits. */
   saveEvery?: number | undefined;
@@ -38,27 +40,37 @@ export async function runElastic<State extends object, Result>(
   state: State,
   body: ElasticBody<State, Result>,
   options: ElasticOptions = {},
+  ...extra: never[]
 ): Promise<Result> {
   if (typeof body !== "function") throw new TypeError("runElastic takes the state, then the function to run");
+  checkState(state);
   checkOptions(options);
+  checkNoMoreArguments("runElastic(state, body, options)", extra);
   // A replacement worker starts from the top of the script, so it would wait for survivors at that earlier group.
   const agent = agentChannel();
   const requests = new Requests(agent.connected && !hasJoinedAGroup() ? agent : undefined);
 
-  const history = new History(state, options.checkpoints);
+  const disk = options.checkpoints ? new Disk(options.checkpoints, state, options.saveEvery) : undefined;
+  const history = new History(state, disk);
+  let isJobOver = false;
   try {
     while (!requests.stopSignal) {
       const { signal } = requests.interruption;
       try {
-        return await runGeneration(state, body, options, history, requests);
+        const result = await runGeneration(state, body, options, { history, requests, disk });
+        isJobOver = true;
+        return result;
       } catch (error) {
         if (!signal.aborted && !isRecoverable(error)) throw error;
         if (!requests.canRecover && !requests.stopSignal) throw error;
+        const stopGuarding = disk?.guard();
         await requests.waitForNextGeneration(signal.aborted ? signal.reason : error);
+        stopGuarding?.();
       }
     }
     await history.saveAlone();
   } finally {
+    await disk?.close(isJobOver);
     requests.close();
   }
   if (process.listenerCount(requests.stopSignal) === 0) process.kill(process.pid, requests.stopSignal);
@@ -68,7 +80,7 @@ export async function runElastic<State extends object, Result>(
 function checkOptions(options: ElasticOptions): void {
   checkOptionNames("runElastic", options, ["checkpoints", "saveEvery", "timeoutMs"]);
   const { checkpoints, saveEvery } = options;
-  if (checkpoints && typeof checkpoints.restore !== "function") {
+  if (checkpoints && !(checkpoints instanceof Checkpoints)) {
     throw new TypeError("`checkpoints` must be a Checkpoints, such as new Checkpoints(folder)");
   }
   if (saveEvery === undefined) return;
@@ -79,9 +91,8 @@ function checkOptions(options: ElasticOptions): void {
 async function runGeneration<State extends object, Result>(
   state: State,
   body: ElasticBody<State, Result>,
-  { timeoutMs, saveEvery = Number.POSITIVE_INFINITY }: ElasticOptions,
-  history: History,
-  requests: Requests,
+  { timeoutMs }: ElasticOptions,
+  { history, requests, disk }: { history: History; requests: Requests; disk: Disk | undefined },
 ): Promise<Result> {
   const { signal } = requests.interruption;
   const group = await initProcessGroup({ signal, timeoutMs });
@@ -94,7 +105,7 @@ async function runGeneration<State extends object, Result>(
     signal.throwIfAborted();
     await history.agree(group);
     signal.throwIfAborted();
-    const committer = new Committer(group, history, requests, saveEvery);
+    const committer = new Committer(group, history, requests, disk);
     requests.isInBody = true;
     const result = await body({ group, state, commit: () => committer.commit(), signal });
     await committer.finish();

@@ -1,6 +1,5 @@
-import type { HostTensor, Json, StateDict } from "../state/stateful.js";
-
-type Tensors = StateDict["tensors"];
+import type { HostTensor, Json, StateDict, TensorShard } from "../state/stateful.js";
+import { isShard } from "../state/tensors.js";
 
 /** Several times quicker than `structuredClone` on the few values of a typical state. */
 function copyJson(value: Json): Json {
@@ -11,29 +10,30 @@ function copyJson(value: Json): Json {
   return copy;
 }
 
-function fits(spare: HostTensor | undefined, { data, shape }: HostTensor): spare is HostTensor {
-  if (spare?.data.constructor !== data.constructor || spare.data.length !== data.length) return false;
-  return spare.shape.length === shape.length && shape.every((length, axis) => length === spare.shape[axis]);
+function fits(old: HostTensor | undefined, live: HostTensor): old is HostTensor {
+  const { data, shape } = live;
+  if (old?.data[Symbol.toStringTag] !== data[Symbol.toStringTag] || old.data.length !== data.length) return false;
+  if ((old as TensorShard).start !== (live as TensorShard).start) return false;
+  return old.shape.length === shape.length && shape.every((length, axis) => length === old.shape[axis]);
 }
 
-/** Overwrites `spare` with `live`, or returns false if it turns out that their names, types or shapes differ. */
-function refill(spare: Tensors, live: Tensors): boolean {
-  const names = Object.keys(live);
-  for (const name of names) {
-    const [target, source] = [spare[name], live[name]!];
-    if (!fits(target, source)) return false;
-    (target.data as Float32Array).set(source.data as Float32Array);
-  }
-  return names.length === Object.keys(spare).length;
+function copyTensor(live: HostTensor): HostTensor | TensorShard {
+  // A Buffer's own `slice` does not copy.
+  const data = Buffer.isBuffer(live.data) ? new Uint8Array(live.data) : live.data.slice();
+  return isShard(live) ? { data, shape: [...live.shape], start: live.start } : { data, shape: [...live.shape] };
 }
 
-/** A copy of `live` that later steps cannot change. It takes over the arrays of `spare`, so a commit allocates none. */
-export function takeSnapshot(live: StateDict, spare?: StateDict): StateDict {
+/** A copy of `live` that later steps cannot change. It overwrites `old`, so that a commit allocates no arrays. */
+export function takeSnapshot(live: StateDict, old?: StateDict): StateDict {
   const values = copyJson(live.values) as StateDict["values"];
-  if (spare && refill(spare.tensors, live.tensors)) return { tensors: spare.tensors, values };
-  const copies = Object.entries(live.tensors).map(([name, { data, shape }]) => [
-    name,
-    { data: data.slice(), shape: shape.slice() },
-  ]);
-  return { tensors: Object.fromEntries(copies), values };
+  const tensors = old?.tensors ?? {};
+  const names = Object.keys(live.tensors);
+  for (const name of names) {
+    const [target, source] = [Object.hasOwn(tensors, name) ? tensors[name] : undefined, live.tensors[name]!];
+    if (fits(target, source)) (target.data as Float32Array).set(source.data as Float32Array);
+    else tensors[name] = copyTensor(source);
+  }
+  const held = Object.keys(tensors);
+  if (held.length > names.length) for (const name of held) if (!Object.hasOwn(live.tensors, name)) delete tensors[name];
+  return { tensors, values };
 }

@@ -1,6 +1,5 @@
 import { isTypedArray } from "node:util/types";
 import { ELEMENT_TYPES, type ElementTypeName } from "../element-types.js";
-import type { HostTensor } from "./stateful.js";
 
 /** Typed arrays by their safetensors names. */
 export const ARRAY_TYPES = Object.fromEntries(
@@ -20,9 +19,6 @@ export function dtypeOf(value: unknown): Dtype | undefined {
   return isTypedArray(value) ? DTYPES.get(value[Symbol.toStringTag]) : undefined;
 }
 
-/** A view of `bytes`, or of a copy if they are not aligned for the type. */
-export function viewAs(dtype: Dtype, bytes: Uint8Array): HostTensor["data"] {
-  const type = ARRAY_TYPES[dtype];
-  const { buffer, byteOffset, length } = bytes.byteOffset % type.BYTES_PER_ELEMENT ? new Uint8Array(bytes) : bytes;
-  return new type(buffer as ArrayBuffer, byteOffset, length / type.BYTES_PER_ELEMENT) as HostTensor["data"];
+export function bytesIn(dtype: Dtype, elements: number): number {
+  return elements * ARRAY_TYPES[dtype].BYTES_PER_ELEMENT;
 }

@@ -9,7 +9,8 @@ const RESERVED_KEYS = new Set([TENSOR, STATEFUL, NUMBER, "__proto__"]);
 
 /**
  * Turns an object of JSON values, typed arrays and Statefuls, nested at will, into one StateDict. Its tensors are live
- * views named by their paths (`model.fc1.weight`). Its values mirror the object, with markers where the rest was.
+ * views, or this rank's shards, named by their paths (`model.fc1.weight`). Its values mirror the object, with markers
+ * where the rest was.
  */
 export async function flattenState(state: object): Promise<StateDict> {
   checkState(state);
@@ -52,7 +53,7 @@ export async function flattenState(state: object): Promise<StateDict> {
 
   const values = mirror(state, "", 0) as Record<string, Json>;
   for (const { path, stateful, marker } of statefuls) {
-    const part = await stateful.stateDict();
+    const part = await (stateful.shardedStateDict ? stateful.shardedStateDict() : stateful.stateDict());
     marker[STATEFUL] = part.values;
     for (const name in part.tensors) addTensor(childPath(path, name), part.tensors[name]!);
   }

@@ -1,9 +1,11 @@
 import { messageOf } from "../../common/errors.js";
-import { bytesOf } from "../element-types.js";
+import { listOf } from "../../common/wording.js";
 import { childPath } from "./child-path.js";
-import { dtypeOf, viewAs } from "./dtypes.js";
+import { dtypeOf } from "./dtypes.js";
 import { isPlainObject, isStateful, STATEFUL, statefulsIn, TENSOR } from "./members.js";
-import type { HostTensor, Json, StateDict } from "./stateful.js";
+import type { Catalog } from "./shards.js";
+import type { ElementRange, Json, StateDict } from "./stateful.js";
+import { type Elements, elementsIn } from "./tensors.js";
 
 type Container = Record<string, unknown>;
 
@@ -12,41 +14,87 @@ type Container = Record<string, unknown>;
  * Members that were added since are removed, and typed arrays keep their identity unless their length or type changed.
  */
 export async function restoreState(state: object, saved: StateDict): Promise<void> {
-  const plan = new RestorePlan(saved.tensors, "replace");
-  plan.container(state as Container, saved.values, "");
-  await plan.run();
+  await new RestorePlan(state, saved, false).run();
 }
 
 /**
- * As `restoreState`, for a state that another program may have saved. It must hold every member of `state`, with arrays
- * of the same length and type. Statefuls that `state` does not ask for are left out.
+ * As `restoreState`, for a state that another program may have saved. It must hold every member of `state`, at any
+ * depth, as the same kind of thing. Statefuls that `state` does not ask for are left out.
  */
 export async function restoreMembers(state: object, saved: StateDict): Promise<void> {
-  const members = state as Container;
-  const missing = Object.keys(state).filter((key) => members[key] !== undefined && !Object.hasOwn(saved.values, key));
-  if (missing.length > 0) {
-    throw new Error(`it has no ${missing.join(" or ")}, only ${Object.keys(saved.values).join(", ")}`);
-  }
-  const plan = new RestorePlan(saved.tensors, "refuse");
-  for (const [key, value] of Object.entries(saved.values)) {
-    if (Object.hasOwn(state, key) || !holdsStateful(value)) plan.member(members, key, value, key);
-  }
-  await plan.run();
+  await new RestorePlan(state, saved, true).run();
 }
 
-function holdsStateful(saved: Json): boolean {
-  return typeof saved === "object" && saved !== null && (STATEFUL in saved || Object.values(saved).some(holdsStateful));
+/** The elements of each saved tensor that this rank needs in order to restore `state`. */
+export function neededRanges(state: object, { tensors, values }: Catalog): Map<string, ElementRange> {
+  const ownerOf = ownersIn(state, values);
+  const needs = new Map<string, ElementRange>();
+  for (const { name, shape } of tensors) {
+    const size = elementsIn(shape);
+    const owner = ownerOf(name);
+    if (owner && !isStateful(owner.member)) continue;
+    const asked = isStateful(owner?.member) ? owner.member.shardRange?.(owner.name, shape) : undefined;
+    // A range that does not fit is from a model of another shape, which its loadStateDict will report.
+    const [start, end] = [Math.min(asked?.start ?? 0, size), Math.min(asked?.end ?? size, size)];
+    if (!Number.isInteger(start) || !Number.isInteger(end) || start < 0 || end < start) {
+      throw new RangeError(`shardRange gave ${JSON.stringify(asked)} for state.${name}, which is not a range`);
+    }
+    needs.set(name, { start, end });
+  }
+  return needs;
+}
+
+/** Where a saved Stateful was, what `state` has there now, and the Stateful's own name for one of its tensors. */
+interface Owner {
+  path: string;
+  member: unknown;
+  name: string;
+}
+
+function ownersIn(state: object, values: StateDict["values"]): (tensorName: string) => Owner | undefined {
+  const members = new Map<string, unknown>();
+  const bareArrays = new Set<string>();
+  const visit = (current: unknown, saved: Json, path: string): void => {
+    if (typeof saved !== "object" || saved === null) return;
+    if (TENSOR in saved) bareArrays.add(path);
+    else if (STATEFUL in saved) members.set(path, current);
+    else {
+      for (const [key, value] of Object.entries(saved)) {
+        if (typeof value === "object") visit((current as Container | undefined)?.[key], value, childPath(path, key));
+      }
+    }
+  };
+  visit(state, values, "");
+  return (name) => {
+    if (bareArrays.has(name)) return undefined;
+    for (let dot = name.lastIndexOf("."); dot > 0; dot = name.lastIndexOf(".", dot - 1)) {
+      const path = name.slice(0, dot);
+      if (members.has(path)) return { path, member: members.get(path), name: name.slice(dot + 1) };
+    }
+    return undefined;
+  };
 }
 
 /** Checks the whole structure before it changes anything. */
 class RestorePlan {
   readonly #loads: (() => Promise<void>)[] = [];
   readonly #writes: (() => unknown)[] = [];
+  readonly #tensors: StateDict["tensors"];
+  readonly #tensorsByOwner = new Map<string, StateDict["tensors"]>();
+  readonly #isStrict: boolean;
 
-  constructor(
-    readonly tensors: StateDict["tensors"],
-    readonly onResizedArray: "replace" | "refuse",
-  ) {}
+  constructor(state: object, { tensors, values }: StateDict, isStrict: boolean) {
+    this.#tensors = tensors;
+    this.#isStrict = isStrict;
+    const ownerOf = ownersIn(state, values);
+    for (const [name, tensor] of Object.entries(tensors)) {
+      const owner = ownerOf(name);
+      if (!owner) continue;
+      if (!this.#tensorsByOwner.has(owner.path)) this.#tensorsByOwner.set(owner.path, {});
+      this.#tensorsByOwner.get(owner.path)![owner.name] = tensor;
+    }
+    this.#container(state as Container, values, "");
+  }
 
   /** Statefuls go first, since they may still refuse. */
   async run(): Promise<void> {
@@ -54,16 +102,26 @@ class RestorePlan {
     for (const write of this.#writes) write();
   }
 
-  container(target: Container, saved: Json[] | Record<string, Json>, path: string): void {
-    for (const key of Object.keys(target).filter((key) => !Object.hasOwn(saved, key))) {
+  #container(target: Container, saved: Json[] | Record<string, Json>, path: string): void {
+    const unsaved = Object.keys(target).filter((key) => !Object.hasOwn(saved, key));
+    const missing = this.#isStrict ? unsaved.filter((key) => target[key] !== undefined) : [];
+    if (missing.length > 0) {
+      const pathsOf = (keys: string[]): string[] => keys.map((key) => childPath(path, key));
+      const present = listOf(pathsOf(Object.keys(saved)));
+      throw new Error(`it has no ${listOf(pathsOf(missing), " or ")}${present && `, only ${present}`}`);
+    }
+    for (const key of unsaved) {
       refuseToDropStateful(target[key], childPath(path, key));
       this.#writes.push(() => delete target[key]);
     }
-    for (const [key, value] of Object.entries(saved)) this.member(target, key, value, childPath(path, key));
+    for (const [key, value] of Object.entries(saved)) {
+      const isUnwanted = this.#isStrict && !Array.isArray(saved) && !Object.hasOwn(target, key) && holdsStateful(value);
+      if (!isUnwanted) this.#member(target, key, value, childPath(path, key));
+    }
     if (Array.isArray(saved)) this.#writes.push(() => Object.assign(target, { length: saved.length }));
   }
 
-  member(target: Container, key: string, saved: Json, path: string): void {
+  #member(target: Container, key: string, saved: Json, path: string): void {
     if (key === "__proto__") throw new Error(`the saved state.${path} has a reserved name`);
     const current = Object.hasOwn(target, key) ? target[key] : undefined;
     const restored = this.#value(current, saved, path);
@@ -73,37 +131,43 @@ class RestorePlan {
   #value(current: unknown, saved: Json, path: string): unknown {
     if (isPlainObject(saved) && STATEFUL in saved) return this.#stateful(current, saved[STATEFUL] as Json, path);
     const isTensor = isPlainObject(saved) && TENSOR in saved;
-    const sameKind = Array.isArray(saved) ? Array.isArray(current) : isPlainObject(saved) && isPlainObject(current);
-    if (isTensor || !sameKind || isStateful(current)) refuseToDropStateful(current, path);
+    const [kind, savedKind] = [kindOf(current), isTensor ? "a typed array" : kindOf(saved)];
+    if (kind !== savedKind) {
+      if (this.#isStrict && current !== undefined && current !== null) {
+        throw new Error(`state.${path} is ${kind}, but ${savedKind} was saved; start it as null if it may be either`);
+      }
+      refuseToDropStateful(current, path);
+    }
     if (isTensor) return this.#array(current, path);
     if (typeof saved !== "object" || saved === null) return saved;
-    const fresh = (): object => Object.assign(Array.isArray(saved) ? [] : {}, sameKind ? current : undefined);
-    const target = sameKind && !Object.isFrozen(current) ? current : fresh();
-    this.container(target as Container, saved, path);
+    const fresh = (): object => Object.assign(Array.isArray(saved) ? [] : {}, kind === savedKind ? current : undefined);
+    const target = kind === savedKind && !Object.isFrozen(current) ? current : fresh();
+    // A list of numbers or strings, such as a queue of work, is one value, and may have shrunk.
+    if (Array.isArray(target) && Array.isArray(saved) && saved.every(isPrimitive) && target.every(isPrimitive)) {
+      this.#writes.push(() => Object.assign(target, saved, { length: saved.length }));
+    } else this.#container(target as Container, saved, path);
     return target;
   }
 
   #array(current: unknown, path: string): unknown {
-    const data = this.tensors[path]?.data;
+    const data = this.#tensors[path]?.data;
     const dtype = dtypeOf(data);
     if (!data || !dtype) throw new Error(`the saved state lacks the array ${path}`);
-    const array = current as HostTensor["data"];
+    const array = current as Elements;
     if (dtypeOf(current) === dtype && array.length === data.length) {
-      this.#writes.push(() => bytesOf(array).set(bytesOf(data)));
+      this.#writes.push(() => (array as Float32Array).set(data as Float32Array));
       return current;
     }
-    if (dtypeOf(current) && array.length > 0 && this.onResizedArray === "refuse") {
-      const describe = (values: HostTensor["data"]): string => `${values[Symbol.toStringTag]}(${values.length})`;
+    if (dtypeOf(current) && array.length > 0 && this.#isStrict) {
+      const describe = (values: Elements): string => `${values[Symbol.toStringTag]}(${values.length})`;
       throw new Error(`state.${path} is ${describe(array)}, but ${describe(data)} was saved`);
     }
-    return viewAs(dtype, bytesOf(data).slice());
+    return data.slice();
   }
 
   #stateful(current: unknown, values: Json, path: string): unknown {
     if (!isStateful(current)) throw new Error(`state.${path} was saved from an object with stateDict(), but has none`);
-    const prefix = `${path}.`;
-    const own = Object.entries(this.tensors).filter(([name]) => name.startsWith(prefix));
-    const tensors = Object.fromEntries(own.map(([name, tensor]) => [name.slice(prefix.length), tensor]));
+    const tensors = this.#tensorsByOwner.get(path) ?? {};
     this.#loads.push(async () => {
       try {
         await current.loadStateDict({ tensors, values: structuredClone(values) as StateDict["values"] });
@@ -113,6 +177,23 @@ class RestorePlan {
     });
     return current;
   }
+}
+
+function kindOf(value: unknown): string {
+  if (value === null || value === undefined) return String(value);
+  if (isStateful(value)) return "an object with stateDict()";
+  if (dtypeOf(value)) return "a typed array";
+  if (Array.isArray(value)) return "a list";
+  if (isPlainObject(value)) return "an object";
+  return `a ${typeof value === "object" ? value.constructor?.name : typeof value}`;
+}
+
+function isPrimitive(value: unknown): boolean {
+  return typeof value !== "object" || value === null;
+}
+
+function holdsStateful(saved: Json): boolean {
+  return typeof saved === "object" && saved !== null && (STATEFUL in saved || Object.values(saved).some(holdsStateful));
 }
 
 function refuseToDropStateful(current: unknown, path: string): void {

@@ -7,8 +7,8 @@ export type Elements = HostTensor["data"];
 /** Fills `target` with a tensor's elements from `start` on, converting them to its type. */
 export type ElementReader = (target: Elements, start: number) => void;
 
-/** Elements are converted this many at a time, so that no tensor is held twice. */
-const CONVERSION_ELEMENTS = 1 << 18;
+/** Elements are converted or streamed this many at a time, so that no tensor is held twice. */
+const CHUNK_ELEMENTS = 1 << 18;
 
 const unread = new WeakMap<HostTensor, { dtype: Dtype; read: ElementReader }>();
 
@@ -62,7 +62,7 @@ export function lazyTensor(dtype: Dtype, shape: readonly number[], read: Element
         read(target, start);
         return;
       }
-      const scratch = newElements(dtype, Math.min(target.length, CONVERSION_ELEMENTS));
+      const scratch = newElements(dtype, Math.min(target.length, CHUNK_ELEMENTS));
       for (let at = 0; at < target.length; at += scratch.length) {
         const chunk = scratch.subarray(0, target.length - at);
         read(chunk, start + at);
@@ -89,6 +89,33 @@ export function copyElements(tensor: HostTensor, target: Elements, start = 0): v
   const from = isShard(tensor) ? tensor.start : 0;
   checkCovers({ start: from, end: from + tensor.data.length }, start, target.length);
   convert(tensor.data.subarray(start - from, start - from + target.length), target);
+}
+
+/** A copy of the elements that `tensor` holds, a little at a time. Each chunk overwrites the one before. */
+export function* chunksOf(tensor: HostTensor): Generator<Elements> {
+  const { start, end } = rangeOf(tensor);
+  const scratch = newElements(dtypeOfTensor(tensor)!, Math.min(end - start, CHUNK_ELEMENTS));
+  for (let at = start; at < end; at += scratch.length) {
+    const chunk = scratch.subarray(0, end - at);
+    copyElements(tensor, chunk, at);
+    yield chunk;
+  }
+}
+
+/** Throws unless the elements are a typed array that fits the shape. Gives their type. */
+export function checkTensor(name: string, tensor: HostTensor): Dtype {
+  const dtype = tensor && dtypeOfTensor(tensor);
+  if (!dtype) throw new TypeError(`the data of ${name} is not a typed array`);
+  if (!Array.isArray(tensor.shape)) throw new TypeError(`${name} has no shape`);
+  if (unread.has(tensor)) return dtype;
+  const { data, shape } = tensor;
+  if (!isShard(tensor)) {
+    if (data.length === elementsIn(shape)) return dtype;
+    throw new RangeError(`${name} has ${data.length} values but shape [${shape}]`);
+  }
+  const { start, end } = rangeOf(tensor);
+  if (start === end || (Number.isInteger(start) && start >= 0 && end <= elementsIn(shape))) return dtype;
+  throw new RangeError(`the shard of ${name} has the elements ${start} to ${end}, but its shape is [${shape}]`);
 }
 
 function checkCovers(held: ElementRange, start: number, length: number): void {

@@ -1,5 +1,5 @@
 import fc from "fast-check";
-import { describe, expect, test } from "vitest";
+import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { Sampler } from "../../../src/train/index.js";
 
 const alone = { rank: 0, worldSize: 1 };
@@ -115,10 +115,17 @@ describe("Sampler", () => {
     [{ size: 5 }, /exactly one of batchSize/],
     [{ size: 5, batchSize: 1, mode: "eval", dropLast: true }, /counts every sample/],
     [{ size: 5, batchSize: 1, group: { rank: 2, worldSize: 2 } }, /rank must be a whole number from 0 to 1/],
-    [{ size: 5, batchSize: 1 }, /has no group/],
     [{ size: 5, batchSize: 6, dropLast: true, group: alone }, /leaves no step/],
   ])("refuses %j", (options, message) => {
     expect(() => [...new Sampler(options)]).toThrow(message);
+  });
+
+  test("needs no group in a lone process, but does among several ranks", () => {
+    onTestFinished(() => vi.unstubAllEnvs());
+    const batches = () => [...new Sampler({ size: 3, batchSize: 2, shuffle: false })];
+    expect(batches()).toEqual([[0, 1], [2]]);
+    vi.stubEnv("WORLD_SIZE", "2");
+    expect(batches).toThrow(/has no group/);
   });
 
   test("refuses the state of another data set", () => {

@@ -1,22 +1,12 @@
-import { readdirSync } from "node:fs";
 import { runElastic } from "@tsrun/elastic/worker";
 import { expect, test } from "vitest";
 import { packageFile } from "../../../src/package-file.js";
-import { chooseSource } from "../../../src/worker/elastic/choose-source.js";
 import { scratchFolder } from "../../support/scratch.js";
 import { isAlive, Program, runTsrun, startTsrun, writeScript } from "../../support/tsrun.js";
 import { until } from "../../support/until.js";
-import { counterJob, distinct, fixture, standbyOf } from "./support.js";
+import { counterJob, distinct, fixture, savedSteps, standbyOf } from "./support.js";
 
 const importLine = `import { initProcessGroup, runElastic } from "${packageFile("dist/worker.js")}";`;
-const stepOfCheckpoint = (name) => Number(/\d+/.exec(name)[0]);
-
-test("the source is the latest commit of the latest generation", () => {
-  const id = (generation, count) => ({ generation, count });
-  expect(chooseSource([undefined, undefined])).toBeUndefined();
-  expect(chooseSource([undefined, id(2, 7), id(2, 8), id(2, 8)])).toBe(2);
-  expect(chooseSource([id(1, 9), id(3, 8)])).toBe(1);
-});
 
 test.each([
   ["SIGKILL beforeExchange", 4],
@@ -41,7 +31,7 @@ test("recovery in place counts against --max-restarts, and the last commit is sa
   const agent = job.addAgent(2);
   expect(await agent.exited).toBe(137);
   expect(agent.stderr).toMatch(/rank 1 .* was killed by SIGKILL/);
-  expect(readdirSync(CHECKPOINTS).map(stepOfCheckpoint)).toEqual([4]);
+  expect(savedSteps(CHECKPOINTS)).toEqual([4]);
   expect(job.records("entered").filter(({ pid }) => isAlive(pid))).toEqual([]);
 });
 
@@ -103,14 +93,12 @@ test("SIGUSR1 to one agent makes all ranks save the same step and go on; SIGTERM
   other.kill("SIGUSR1");
   await until(() => job.records("committed", { preempted: true }).length === 3, "all ranks to be preempted");
   const saved = distinct(job.records("committed", { preempted: true }), "step");
-  expect(readdirSync(CHECKPOINTS).map(stepOfCheckpoint)).toEqual(saved);
+  expect(savedSteps(CHECKPOINTS)).toEqual(saved);
 
   await until(() => job.records("committed", { step: saved[0] + 2 }).length === 3, "training to go on");
   host.kill("SIGTERM");
   expect(await Promise.all([host.exited, other.exited])).toEqual([143, 143]);
-  expect(Math.max(...readdirSync(CHECKPOINTS).map(stepOfCheckpoint))).toBe(
-    Math.max(...distinct(job.records("committed"), "step")),
-  );
+  expect(Math.max(...savedSteps(CHECKPOINTS))).toBe(Math.max(...distinct(job.records("committed"), "step")));
 });
 
 test("a survivor that cannot answer is replaced too", async () => {

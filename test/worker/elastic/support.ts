@@ -1,4 +1,4 @@
-import { writeFileSync } from "node:fs";
+import { existsSync, readdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { readProc } from "../../../src/launcher/read-proc.js";
@@ -41,6 +41,12 @@ export async function counterJob(flags, env = {}) {
     },
     finish: () => writeFileSync(files.STOP_FILE, ""),
   };
+}
+
+/** The steps of the whole checkpoints in a folder. */
+export function savedSteps(folder) {
+  const names = existsSync(folder) ? readdirSync(folder) : [];
+  return names.flatMap((name) => /^step-(\d+)(\.safetensors)?$/.exec(name)?.[1] ?? []).map(Number);
 }
 
 export const distinct = (records, key) => [...new Set(records.map((record) => record[key]))];

@@ -4,10 +4,13 @@ import { Random } from "../../../src/train/index.js";
 import { flattenState } from "../../../src/worker/state/flatten.js";
 import { statefulsIn } from "../../../src/worker/state/members.js";
 import { restoreMembers, restoreState } from "../../../src/worker/state/restore.js";
-import { decodeSafetensors, encodeSafetensors } from "../../../src/worker/state/safetensors.js";
+import { decodeValues, encodeValues } from "../../../src/worker/state/safetensors/header.js";
 import { Weights } from "../../support/weights.js";
 
-const snapshot = async (state) => decodeSafetensors(encodeSafetensors(await flattenState(state)));
+async function snapshot(state) {
+  const { tensors, values } = await flattenState(state);
+  return { tensors: structuredClone(tensors), values: decodeValues(encodeValues(values)) };
+}
 
 describe("flattenState", () => {
   test("names arrays by their paths, and copies none", async () => {
@@ -34,7 +37,7 @@ describe("flattenState", () => {
 });
 
 describe("restoreState", () => {
-  test("turns any state into any other, through a file's bytes", async () => {
+  test("turns any state into any other, through a file's JSON", async () => {
     const key = fc.constantFrom("a", "b", "c", "constructor", "é");
     const arrays = [fc.float32Array, fc.float64Array, fc.int8Array, fc.uint16Array, fc.bigInt64Array];
     const leaves = [fc.double().map((x) => x + 0), fc.string(), fc.boolean(), fc.constant(null)];
@@ -80,6 +83,41 @@ describe("restoreState", () => {
 });
 
 describe("restoreMembers", () => {
+  const array = () => new Float32Array(2);
+  test.each([
+    [{ opt: { m: array() } }, { opt: { m: array(), v: array() } }, /has no opt\.v, only opt\.m/],
+    [{ a: [{ b: { lr: 1 } }] }, { a: [{ b: { lr: 1, decay: 0.1 } }] }, /has no a\.0\.b\.decay/],
+    [{ layers: [array()] }, { layers: [array(), array()] }, /has no layers\.1/],
+    [{ w: null }, { w: array() }, /state\.w is a typed array, but null was saved/],
+    [{ a: { w: [1, 2] } }, { a: { w: array() } }, /state\.a\.w is a typed array, but a list was saved/],
+    [{ a: { w: array() } }, { a: { w: 0 } }, /state\.a\.w is a number, but a typed array was saved/],
+    [{ a: { b: [] } }, { a: { b: {} } }, /state\.a\.b is an object, but a list was saved/],
+    [{ a: { lr: "1" } }, { a: { lr: 1 } }, /state\.a\.lr is a number, but a string was saved/],
+    [{ a: [1] }, { a: [array()] }, /state\.a\.0 is a typed array, but a number was saved/],
+    [{ a: { m: {} } }, { a: { m: new Weights([1]) } }, /state\.a\.m is an object with stateDict\(\), but an object/],
+  ])("names a member that is missing or of another kind, at any depth (%#)", async (saved, state, message) => {
+    const before = JSON.stringify(state);
+    await expect(restoreMembers(state, await snapshot(saved))).rejects.toThrow(message);
+    expect(JSON.stringify(state)).toBe(before);
+  });
+
+  test("fills placeholders, and lets lists grow and shrink", async () => {
+    const saved = { best: { weights: array() }, kept: array(), log: [{ loss: 1 }], queue: [3], byClass: { cat: 1 } };
+    const state = { best: null, kept: new Float32Array(0), log: [], queue: [1, 2, 3], byClass: {} };
+    await restoreMembers(state, await snapshot(saved));
+    expect(state).toEqual(saved);
+  });
+
+  test("gives each of many Statefuls its own tensors, also beside a key with a dot", async () => {
+    const make = (scale) => ({
+      parts: Array.from({ length: 20_000 }, (_, index) => new Weights([index * scale])),
+      "parts.0.weight.x": Float32Array.of(scale),
+    });
+    const state = make(0);
+    await restoreMembers(state, await snapshot(make(2)));
+    expect([state.parts[19_999].data[0], state["parts.0.weight.x"][0]]).toEqual([39_998, 2]);
+  });
+
   test("leaves out Statefuls that are not asked for", async () => {
     const state = { model: new Weights([0]) };
     await restoreMembers(state, await snapshot({ model: new Weights([3]), random: new Random(), step: 7 }));

@@ -1,10 +1,17 @@
-import { isPlainObject, NUMBER } from "./members.js";
-import type { Json, StateDict } from "./stateful.js";
+import { isPlainObject, NUMBER } from "../members.js";
+import type { Json, StateDict } from "../stateful.js";
 
 /** A safetensors file starts with the length of its JSON header, as 64 bits. */
 export const LENGTH_BYTES = 8;
 /** What Python's reader accepts. */
 export const MAX_HEADER_BYTES = 100_000_000;
+
+/** Our keys in a file's metadata. */
+export const CHECKSUM_KEY = "tsrun.sha256";
+export const VERSION_KEY = "tsrun.version";
+export const VALUES_KEY = "tsrun.values";
+/** The checksum is that of the whole file with this in its place. Every version keeps that rule. */
+export const BLANK_CHECKSUM = "0".repeat(64);
 
 export interface TensorEntry {
   dtype: string;
@@ -33,13 +40,31 @@ export function encodeHeader({ entries, metadata }: Header): Buffer {
   return bytes;
 }
 
+/** Where the checksum's digits are among a header's bytes. */
+export function checksumPosition(header: Buffer): number {
+  const key = `"${CHECKSUM_KEY}":"`;
+  return header.indexOf(key) + key.length;
+}
+
 /** Where the header ends and the arrays start, given a file's first bytes. */
 export function headerEnd(start: Buffer, fileSize: number): number {
   const length = start.length < LENGTH_BYTES ? Number.POSITIVE_INFINITY : Number(start.readBigUInt64LE());
   if (length > MAX_HEADER_BYTES || LENGTH_BYTES + length > fileSize) {
-    throw new DamagedFileError("it is cut short, or is not a safetensors file");
+    throw new DamagedFileError(`it is cut short, or is not a safetensors file${guessFormat(start)}`);
   }
   return LENGTH_BYTES + length;
+}
+
+/** A pickle can run code as it is read, so only PyTorch should open one. */
+export const HOW_TO_CONVERT =
+  "convert it in Python with model.save_pretrained(FOLDER), or with safetensors.torch.save_file({name: " +
+  'tensor.contiguous().clone() for name, tensor in torch.load(FILE, map_location="cpu").items()}, "model.safetensors")';
+
+function guessFormat(start: Buffer): string {
+  const text = start.toString("latin1");
+  const isPickle = text.startsWith("PK\x03\x04") || text.startsWith("\x80\x02");
+  if (isPickle) return `; it looks like a .bin or .pt file from torch.save: ${HOW_TO_CONVERT}`;
+  return text === "version " ? "; it looks like a Git LFS pointer: fetch the real file with git lfs pull" : "";
 }
 
 /** Takes a file's bytes up to `headerEnd`. */

@@ -1,0 +1,44 @@
+// Decides which rank writes which elements of a checkpoint.
+import { bytesIn } from "../state/dtypes.js";
+import { cover, describeExtent, type Extent, type TensorInfo } from "../state/shards.js";
+import { elementsIn } from "../state/tensors.js";
+
+/** An unsharded state up to this size is one plain file. */
+const PLAIN_FILE_BYTES = 2 ** 32;
+/** Whole tensors of this size or more are shared out. Rank 0 writes the smaller ones. */
+const SHARED_OUT_BYTES = 1 << 20;
+
+export interface SavePlan {
+  /** Whether every rank writes a part. If not, rank 0 writes one plain file. */
+  isSplit: boolean;
+  totalBytes: number;
+  /** What each rank writes. */
+  extents: Extent[][];
+}
+
+/** `shards` has each rank's shards. A rank holds the whole of every tensor that it does not list. */
+export function planSave(tensors: readonly TensorInfo[], shards: readonly (readonly Extent[])[]): SavePlan {
+  const totalBytes = tensors.reduce((sum, { dtype, shape }) => sum + bytesIn(dtype, elementsIn(shape)), 0);
+  const isSplit = shards.length > 1 && (totalBytes > PLAIN_FILE_BYTES || shards.some((own) => own.length > 0));
+  const held = shards.map((own) => new Map(own.map((extent) => [extent.name, extent])));
+  const extents: Extent[][] = shards.map(() => []);
+  const loads = shards.map(() => 0);
+  for (const { name, dtype, shape } of tensors) {
+    const whole = { name, start: 0, end: elementsIn(shape) };
+    const holders = (isSplit ? held : held.slice(0, 1)).map((own, rank) => ({ ...(own.get(name) ?? whole), rank }));
+    const isSharedOut = bytesIn(dtype, whole.end) >= SHARED_OUT_BYTES || held[0]!.has(name);
+    // Of several ranks with the same elements, the one with the least to write takes them.
+    if (isSharedOut) holders.sort((a, b) => loads[a.rank]! - loads[b.rank]!);
+    const { parts, gaps } = cover(whole, holders);
+    if (gaps[0]) {
+      const advice = "if the state is sharded, pass the `group` that it is sharded over";
+      throw new Error(`no rank has ${describeExtent({ name, ...gaps[0] })}; ${advice}`);
+    }
+    if (!isSplit) extents[0]!.push(whole);
+    for (const { start, end, source } of isSplit ? parts : []) {
+      extents[source.rank]!.push({ name, start, end });
+      loads[source.rank]! += bytesIn(dtype, end - start);
+    }
+  }
+  return { isSplit, totalBytes, extents };
+}

@@ -1,0 +1,221 @@
+// A save has two stages. The first copies what this rank is to write, and training waits for it. The second does the
+// writing, and touches nothing of the live state.
+import { createHash, randomBytes } from "node:crypto";
+import { existsSync } from "node:fs";
+import { mkdir, readdir, rename } from "node:fs/promises";
+import { hostname } from "node:os";
+import { messageOf } from "../../common/errors.js";
+import { flattenState } from "../state/flatten.js";
+import { SafetensorsReader } from "../state/safetensors/reader.js";
+import { partialName, replaceAtomically, syncFolder } from "../state/safetensors/writer.js";
+import { type Catalog, catalogOf, copyOf, extentOf, firstGap, type Piece, pieceOf } from "../state/shards.js";
+import type { StateDict } from "../state/stateful.js";
+import { isShard } from "../state/tensors.js";
+import { ignoreAbsence } from "./claim.js";
+import { type CheckpointFolder, removeAll } from "./folder.js";
+import { contentsOf, type FileData, parsePartName, partPath } from "./format.js";
+import { writeFileData } from "./io.js";
+import { listCheckpoint, partsKey } from "./listing.js";
+import type { Fresh, Pruner } from "./prune.js";
+import { planSave } from "./save-plan.js";
+import { CheckpointError, Sharing } from "./sharing.js";
+
+export interface PreparedSave {
+  path: string;
+  step: number;
+  score: number | undefined;
+  saveId: string;
+  totalBytes: number;
+  /** Whether this rank claims the folder. One does for each host and path, since any of those may be another disk. */
+  isClaimant: boolean;
+  data: FileData;
+}
+
+/** Says where a rank's checkpoint folder is. Ranks that give the same answer surely share it. */
+export function placeOf(folder: CheckpointFolder): string {
+  return `${hostname()} ${folder.path}`;
+}
+
+export class Saver {
+  #lastFile: Promise<unknown> = Promise.resolve();
+
+  constructor(
+    private readonly folder: CheckpointFolder,
+    private readonly pruner: Pruner,
+  ) {}
+
+  async prepare(state: object, step: number, ownScore: number | undefined, sharing: Sharing): Promise<PreparedSave> {
+    const task = `save ${this.folder.pathOf(step, false)}`;
+    let live!: StateDict;
+    let catalog!: Catalog;
+    const reports = await sharing.onEveryRank(task, async () => {
+      live = await flattenState(state);
+      catalog = catalogOf(live);
+      return {
+        shards: Object.entries(live.tensors).flatMap(([name, each]) =>
+          isShard(each) ? extentOf(pieceOf(name, each)) : [],
+        ),
+        digest: createHash("sha256").update(JSON.stringify(catalog.tensors)).digest("hex"),
+        place: placeOf(this.folder),
+        saveId: randomBytes(6).toString("hex"),
+        score: ownScore,
+      };
+    });
+    const { digest, saveId, score } = reports[0]!;
+    let prepared!: PreparedSave;
+    await sharing.onEveryRank(task, async () => {
+      const odd = reports.findIndex((report) => report.digest !== digest);
+      if (odd >= 0 && reports.some(({ shards }) => shards.length > 0)) {
+        throw new Error(`the state is sharded, but ranks 0 and ${odd} differ in its tensors' names, types or shapes`);
+      }
+      // Ranks whose unsharded states differ cannot share the work.
+      const { isSplit, totalBytes, extents } = planSave(
+        catalog.tensors,
+        odd >= 0 ? [[]] : reports.map(({ shards }) => shards),
+      );
+      const runs = (extents[sharing.rank] ?? []).map((extent) => ({
+        ...extent,
+        data: copyOf({ ...pieceOf(extent.name, live.tensors[extent.name]!), ...extent }),
+      }));
+      const firstHere = reports.findIndex(({ place }) => place === placeOf(this.folder));
+      prepared = {
+        ...{ path: this.folder.pathOf(step, isSplit), step, score, saveId, totalBytes },
+        isClaimant: sharing.rank === (isSplit ? firstHere : 0),
+        data: { catalog: asCheckpoint(catalog, step, score), runs, isPart: isSplit },
+      };
+    });
+    return prepared;
+  }
+
+  /** Resolves on every rank once the checkpoint is safely on disk, or rejects on every rank. */
+  async write(save: PreparedSave, sharing: Sharing): Promise<void> {
+    this.folder.highestSaved = Math.max(this.folder.highestSaved, save.step);
+    if (save.data.isPart) return this.#writeParts(save, sharing);
+    await sharing.onRank(0, `save ${save.path}`, () => {
+      const written = this.#lastFile.then(() => this.#whileClaimed(() => this.#writePlainFile(save)));
+      this.#lastFile = written.catch(() => {});
+      return written;
+    });
+  }
+
+  /**
+   * For a sharded state whose ranks can no longer reach one another. Each writes all that it holds as one part, and
+   * whoever finds that the parts cover the state puts the checkpoint in place.
+   */
+  async writeAlone(
+    step: number,
+    saveId: string,
+    rank: number,
+    catalog: Catalog,
+    pieces: readonly Piece[],
+  ): Promise<void> {
+    const path = this.folder.pathOf(step, true);
+    const staging = partialName(path, saveId);
+    const isPublished = (): boolean => existsSync(path) || existsSync(this.folder.pathOf(step, false));
+    const write = async (): Promise<void> => {
+      if (isPublished()) return;
+      const distinct = new Map(pieces.map((piece) => [JSON.stringify(extentOf(piece)), piece]));
+      const runs = Array.from(distinct.values(), (piece) => ({ ...extentOf(piece), data: copyOf(piece) }));
+      const partial = partialName(path);
+      try {
+        await writeFileData(partial, { catalog: asCheckpoint(catalog, step, undefined), runs, isPart: true });
+        await mkdir(staging, { recursive: true });
+        await rename(partial, partPath(staging, rank, saveId));
+        await syncFolder(staging);
+        if (!isPublished() && (await covers(staging, catalog))) await rename(staging, path);
+      } catch (error) {
+        // Another rank may have moved the folder into place under this one's feet.
+        if (!isPublished()) throw error;
+      } finally {
+        await removeAll(partial);
+      }
+      if (isPublished()) await removeAll(staging);
+      await syncFolder(this.folder.path);
+    };
+    await new Sharing(undefined).onRank(0, `save ${path}`, () => this.#whileClaimed(write));
+  }
+
+  async #whileClaimed(work: () => Promise<void>): Promise<void> {
+    try {
+      await this.folder.beginSave();
+      await work();
+    } finally {
+      await this.folder.endSave();
+    }
+  }
+
+  async #writePlainFile({ path, step, score, data }: PreparedSave): Promise<void> {
+    await this.folder.sweep([]);
+    const nonFinite = await replaceAtomically(path, async (partial) => {
+      const names = await writeFileData(partial, data);
+      await this.folder.confirmClaim();
+      return names;
+    });
+    const fresh: Fresh = { step, is: (listed) => listed.path === path, verdict: { isSound: true, score, nonFinite } };
+    await this.#prune(new Sharing(undefined), fresh, true);
+  }
+
+  async #writeParts({ path, step, score, saveId, isClaimant, data }: PreparedSave, sharing: Sharing): Promise<void> {
+    const { folder } = this;
+    const everyRank = <T>(work: () => Promise<T>): Promise<T[]> => sharing.onEveryRank(`save ${path}`, work);
+    const staging = partialName(path, saveId);
+    try {
+      const claims = await everyRank(async () => (isClaimant ? folder.beginSave() : undefined));
+      await everyRank(async () => isClaimant && folder.sweep(claims));
+      const nonFinite = await everyRank(async () => {
+        await mkdir(staging, { recursive: true });
+        const names = await writeFileData(partPath(staging, sharing.rank, saveId), data);
+        await syncFolder(staging);
+        return names;
+      });
+      let isKeeper = false;
+      await everyRank(async () => {
+        if (isClaimant) await folder.confirmClaim();
+        isKeeper = (await readdir(staging)).every(
+          (name) => (parsePartName(name)?.rank ?? sharing.rank) >= sharing.rank,
+        );
+      });
+      // A folder cannot be renamed over another, so an earlier save of this step stays until this one is in place.
+      let placed = path;
+      await everyRank(async () => {
+        if (!isKeeper) return;
+        if (existsSync(path)) placed = `${path}.${saveId}`;
+        await rename(staging, placed);
+        await syncFolder(folder.path);
+      });
+      const verdict = { isSound: true, score, nonFinite: [...new Set(nonFinite.flat())] };
+      await this.#prune(sharing, { step, is: ({ key }) => key === partsKey(step, saveId), verdict }, isKeeper);
+      await everyRank(async () => placed !== path && rename(placed, path));
+    } catch (error) {
+      // Every rank gets a CheckpointError at once. After any other, some may still be writing.
+      if (error instanceof CheckpointError) await removeAll(staging);
+      throw error;
+    } finally {
+      if (isClaimant) await folder.endSave();
+    }
+  }
+
+  async #prune(sharing: Sharing, fresh: Fresh, isKeeper: boolean): Promise<void> {
+    await this.pruner.prune(sharing, fresh, isKeeper).catch((error) => {
+      if (!(error instanceof CheckpointError)) throw error;
+      sharing.warn(`saved step ${fresh.step}, but ${messageOf(error)}`);
+    });
+  }
+}
+
+function asCheckpoint({ tensors, values }: Catalog, step: number, score: number | undefined): Catalog {
+  return { tensors, values: { step, score: score ?? null, state: structuredClone(values) } };
+}
+
+async function covers(folder: string, { tensors }: Catalog): Promise<boolean> {
+  const [listed] = (await listCheckpoint(folder, 0).catch(ignoreAbsence)) ?? [];
+  const extents = listed?.files.flatMap(({ path }) => {
+    const reader = new SafetensorsReader(path);
+    try {
+      return contentsOf(reader).pieces.map(extentOf);
+    } finally {
+      reader.close();
+    }
+  });
+  return extents !== undefined && !firstGap(tensors, extents);
+}

@@ -1,0 +1,117 @@
+// Keeps a second copy of each rank's shards on another rank, so that no single loss takes part of the state with it.
+import { hostname } from "node:os";
+import { orNothing } from "../../common/errors.js";
+import { bytesOf } from "../element-types.js";
+import type { ProcessGroup } from "../process-group.js";
+import { readEnvironment } from "../setup/environment.js";
+import { type Dtype, dtypeOf } from "../state/dtypes.js";
+import type { Extent } from "../state/shards.js";
+import type { StateDict, TensorShard } from "../state/stateful.js";
+import { checkTensor, type Elements, isShard, newElements } from "../state/tensors.js";
+
+/** Node 20 cannot view more than 4 GiB as bytes. */
+const MESSAGE_ELEMENTS = 1 << 26;
+
+export interface RankLayout {
+  node: string;
+  shards: (Extent & { dtype: Dtype; shape: readonly number[] })[];
+}
+
+export type NamedShard = [name: string, shard: TensorShard];
+
+/**
+ * The rank that backs up each rank's shards: one on another node, or the next one if there is only one node.
+ * A rank needs none if one that would have done holds the very same shards already.
+ */
+export function assignBackups(ranks: readonly RankLayout[]): (number | undefined)[] {
+  const isOneNode = ranks.every(({ node }) => node === ranks[0]!.node);
+  const domains = ranks.map(({ node }, rank) => (isOneNode ? String(rank) : node));
+  const members = new Map<string, number[]>();
+  const domainsByShards = new Map<string, Set<string>>();
+  const keys = ranks.map(({ shards }) => JSON.stringify(shards));
+  for (const [rank, domain] of domains.entries()) {
+    members.set(domain, [...(members.get(domain) ?? []), rank]);
+    domainsByShards.set(keys[rank]!, (domainsByShards.get(keys[rank]!) ?? new Set()).add(domain));
+  }
+  const ring = [...members.values()].flat();
+  const holders: (number | undefined)[] = ranks.map(() => undefined);
+  let end = 0;
+  for (const neighbours of members.values()) {
+    end += neighbours.length;
+    const outsiders = ring.length - neighbours.length;
+    for (const [index, rank] of neighbours.entries()) {
+      if (outsiders === 0 || ranks[rank]!.shards.length === 0 || domainsByShards.get(keys[rank]!)!.size > 1) continue;
+      holders[rank] = ring[(end + (index % outsiders)) % ring.length];
+    }
+  }
+  return holders;
+}
+
+/** One generation's backups on one rank. */
+export class Backups {
+  readonly #isChanged = new Int32Array(1);
+  #layout: RankLayout["shards"] | undefined;
+  #holder: number | undefined;
+  #wards: { rank: number; shards: RankLayout["shards"] }[] = [];
+  /** Two sets of arrays take turns, so that a rank that dies in mid-send leaves its last backup whole. */
+  #buffers: (NamedShard[][] | undefined)[] = [];
+
+  constructor(private readonly group: ProcessGroup) {}
+
+  /** Every rank calls it. Sends this rank's shards away, and gives those that it is to keep for others. */
+  async exchange({ tensors }: StateDict): Promise<NamedShard[]> {
+    const { group } = this;
+    const own = Object.entries(tensors).filter(
+      (entry): entry is NamedShard => isShard(entry[1]) && entry[1].data.length > 0,
+    );
+    this.#isChanged[0] = Number(!this.#isLaidOutAsBefore(own));
+    await group.allReduce(this.#isChanged);
+    if (this.#isChanged[0]! > 0) await this.#plan(own);
+
+    const received = this.#buffers[1] ?? this.#wards.map(({ shards }) => shards.map(allocate));
+    this.#buffers = [received, this.#buffers[0]];
+    const holder = this.#holder;
+    const calls = [
+      ...this.#wards.flatMap(({ rank }, index) => messagesOf(received[index]!).map((bytes) => group.recv(bytes, rank))),
+      ...(holder === undefined ? [] : messagesOf(own).map((bytes) => group.send(bytes, holder))),
+    ];
+    await Promise.allSettled(calls);
+    await Promise.all(calls);
+    return received.flat();
+  }
+
+  /** An optimizer's state, for one, may appear only with the first step. */
+  #isLaidOutAsBefore(own: readonly NamedShard[]): boolean {
+    if (this.#layout?.length !== own.length) return false;
+    return this.#layout.every(({ name, start, end, dtype }, index) => {
+      const [ownName, { data, start: ownStart }] = own[index]!;
+      return name === ownName && start === ownStart && end - start === data.length && dtype === dtypeOf(data);
+    });
+  }
+
+  async #plan(own: readonly NamedShard[]): Promise<void> {
+    const shards = own.map(([name, shard]) => {
+      const { start, data, shape } = shard;
+      return { name, start, end: start + data.length, dtype: checkTensor(name, shard), shape: [...shape] };
+    });
+    const node = orNothing(() => readEnvironment(process.env).node) || hostname();
+    const ranks = await this.group.allGatherObject<RankLayout>({ node, shards });
+    const holders = assignBackups(ranks);
+    this.#layout = shards;
+    this.#holder = holders[this.group.rank];
+    this.#wards = ranks.flatMap((layout, rank) => (holders[rank] === this.group.rank ? { rank, ...layout } : []));
+    this.#buffers = [];
+  }
+}
+
+function allocate({ name, start, end, dtype, shape }: RankLayout["shards"][number]): NamedShard {
+  return [name, { data: newElements(dtype, end - start), shape, start }];
+}
+
+function messagesOf(shards: readonly NamedShard[]): Uint8Array[] {
+  const split = (data: Elements): Uint8Array[] =>
+    Array.from({ length: Math.ceil(data.length / MESSAGE_ELEMENTS) }, (_, index) =>
+      bytesOf(data.subarray(index * MESSAGE_ELEMENTS, (index + 1) * MESSAGE_ELEMENTS)),
+    );
+  return shards.flatMap(([, { data }]) => split(data));
+}

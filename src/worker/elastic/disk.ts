@@ -1,0 +1,117 @@
+// runElastic's use of its checkpoint folder. While the state is in memory, no trouble with the disk ends a worker.
+import { Checkpoints } from "../checkpoints/checkpoints.js";
+import { jobKeys } from "../checkpoints/claim.js";
+import { ownJobKey } from "../checkpoints/claimant.js";
+import { placeOf } from "../checkpoints/save.js";
+import { CheckpointError, Sharing } from "../checkpoints/sharing.js";
+import type { ProcessGroup } from "../process-group.js";
+import type { Catalog, Piece } from "../state/shards.js";
+import { markRecoverable } from "./interruption.js";
+
+/** Most recoveries are over sooner than this. */
+const GUARD_AFTER_MS = 1000;
+
+export class Disk {
+  #savedCount = 0;
+
+  constructor(
+    private readonly checkpoints: Checkpoints,
+    private readonly state: object,
+    private readonly saveEvery = Number.POSITIVE_INFINITY,
+  ) {}
+
+  /**
+   * Every rank calls it. Those that will write claim the folder, which also shows that they can write to it. With
+   * `hasState`, a failure is only a warning. Gives the highest step that the job itself has saved here, or undefined
+   * if the folder now belongs to another job.
+   */
+  async claim(
+    group: ProcessGroup,
+    { isSharded, hasState }: Record<"isSharded" | "hasState", boolean>,
+  ): Promise<number | undefined> {
+    const { folder } = this.checkpoints;
+    const own = { keys: [...jobKeys.add(ownJobKey())], place: placeOf(folder), highestSaved: folder.highestSaved };
+    const ranks = await group.allGatherObject(own);
+    for (const key of ranks.flatMap(({ keys }) => keys)) jobKeys.add(key);
+    const isWriter = group.rank === (isSharded ? ranks.findIndex(({ place }) => place === own.place) : 0);
+    const sharing = new Sharing(group);
+    try {
+      await sharing.onEveryRank(`write to ${folder.path}`, async () => isWriter && folder.keep());
+      if (!isWriter) void folder.release();
+    } catch (error) {
+      if (!hasState) throw error;
+      warnOrThrow(error, sharing);
+      if (error.code === "EBUSY") return undefined;
+    }
+    return ranks.reduce((highest, { highestSaved }) => Math.max(highest, highestSaved), -1);
+  }
+
+  /** The writer may be the one that died, so a survivor claims the folder if the wait grows long. Gives the undoing. */
+  guard(): () => void {
+    const { folder } = this.checkpoints;
+    // Two on each node are enough: if more are lost, they are replaced at once.
+    if (Number(process.env.LOCAL_RANK) > 1) return () => {};
+    const timer = setTimeout(() => folder.keepIfClaimed().catch(() => {}), GUARD_AFTER_MS).unref();
+    return () => clearTimeout(timer);
+  }
+
+  /** Loads the latest checkpoint, or with `after` only one of a later step, and gives its step. */
+  async restore(group: ProcessGroup, after?: number): Promise<number | undefined> {
+    const { checkpoints, state } = this;
+    const found = await (after === undefined
+      ? checkpoints.restore(state, { group })
+      : checkpoints.restoreLater(state, after, group));
+    this.#savedCount = found?.step ?? this.#savedCount;
+    return found?.step;
+  }
+
+  isDue(count: number): boolean {
+    return count % this.saveEvery === 0;
+  }
+
+  saveInBackground(group: ProcessGroup, step: number): Promise<void> {
+    // A subclass may expect the file to be there once `save` has resolved.
+    if (this.checkpoints.save !== Checkpoints.prototype.save) return this.saveNow(group, step);
+    return this.#save({ step, group, background: true });
+  }
+
+  saveNow(group: ProcessGroup, step: number): Promise<void> {
+    return this.#save({ step, group }).catch((error) => warnOrThrow(error, new Sharing(group)));
+  }
+
+  /** If this fails, the workers stay alive with the state, and try again for as long as restarts remain. */
+  async saveLast(group: ProcessGroup, step: number): Promise<void> {
+    await this.#save({ step, group }).catch((error) => {
+      if (error instanceof CheckpointError) markRecoverable(error);
+      throw error;
+    });
+  }
+
+  async isSaved(count: number): Promise<boolean> {
+    const hasFailed = await this.checkpoints.flush().catch(() => true);
+    return !hasFailed && count === this.#savedCount;
+  }
+
+  saveAlone(step: number): Promise<void> {
+    return this.#save({ step });
+  }
+
+  savePartAlone(step: number, saveId: string, rank: number, catalog: Catalog, pieces: readonly Piece[]): Promise<void> {
+    return this.checkpoints.saver.writeAlone(step, saveId, rank, catalog, pieces);
+  }
+
+  async close(isJobOver: boolean): Promise<void> {
+    await this.checkpoints.idle();
+    await this.checkpoints.folder.release({ isJobOver });
+  }
+
+  async #save(options: Parameters<Checkpoints["save"]>[1]): Promise<void> {
+    await this.checkpoints.save(this.state, options);
+    this.#savedCount = options.step;
+  }
+}
+
+function warnOrThrow(error: unknown, sharing: Sharing): asserts error is CheckpointError {
+  if (!(error instanceof CheckpointError)) throw error;
+  sharing.warn(`${error.message}; training goes on from memory`);
+}
