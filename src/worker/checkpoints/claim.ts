@@ -115,7 +115,9 @@ export class Claim {
   }
 
   async #create(): Promise<void> {
-    await mkdir(this.#folder, { recursive: true });
+    await mkdir(this.#folder).catch((error) => {
+      if (codeOf(error) !== "EEXIST") throw error;
+    });
     this.#path = join(this.#folder, `${ownJobKey()}-${randomBytes(6).toString("hex")}`);
     if (!process.listeners("exit").includes(releaseAll)) process.on("exit", releaseAll);
     held.add(this);

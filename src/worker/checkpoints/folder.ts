@@ -1,6 +1,7 @@
 import { existsSync } from "node:fs";
 import { mkdir, readdir, rename, rm } from "node:fs/promises";
 import { dirname, join } from "node:path";
+import { codeOf } from "../../common/errors.js";
 import { partialName, syncFolder } from "../state/safetensors/writer.js";
 import { Claim, ignoreAbsence } from "./claim.js";
 import { isPartOfJob } from "./claimant.js";
@@ -124,10 +125,7 @@ export class CheckpointFolder {
   }
 
   async #acquire(): Promise<void> {
-    if (!existsSync(this.path)) {
-      const created = await mkdir(this.path, { recursive: true });
-      if (created) await syncFolder(dirname(created));
-    }
+    await makeFolder(this.path);
     await this.#claim.acquire();
   }
 }
@@ -135,4 +133,14 @@ export class CheckpointFolder {
 /** What cannot be removed now, as on NFS while it is open elsewhere, is swept by a later save. */
 export async function removeAll(path: string): Promise<void> {
   await rm(path, { recursive: true, force: true }).catch(() => {});
+}
+
+/** Node's recursive `mkdir` reports a read-only or full disk as ENOENT. */
+export async function makeFolder(path: string): Promise<void> {
+  if (existsSync(path)) return;
+  await makeFolder(dirname(path));
+  await mkdir(path).catch((error) => {
+    if (codeOf(error) !== "EEXIST") throw error;
+  });
+  await syncFolder(dirname(path));
 }

@@ -2,7 +2,7 @@
 // writing, and touches nothing of the live state.
 import { createHash, randomBytes } from "node:crypto";
 import { existsSync } from "node:fs";
-import { mkdir, readdir, rename } from "node:fs/promises";
+import { readdir, rename } from "node:fs/promises";
 import { hostname } from "node:os";
 import { messageOf } from "../../common/errors.js";
 import { flattenState } from "../state/flatten.js";
@@ -12,7 +12,7 @@ import { type Catalog, catalogOf, copyOf, extentOf, firstGap, type Piece, pieceO
 import type { StateDict } from "../state/stateful.js";
 import { isShard } from "../state/tensors.js";
 import { ignoreAbsence } from "./claim.js";
-import { type CheckpointFolder, removeAll } from "./folder.js";
+import { type CheckpointFolder, makeFolder, removeAll } from "./folder.js";
 import { contentsOf, type FileData, parsePartName, partPath } from "./format.js";
 import { writeFileData } from "./io.js";
 import { listCheckpoint, partsKey } from "./listing.js";
@@ -119,7 +119,7 @@ export class Saver {
       const partial = partialName(path);
       try {
         await writeFileData(partial, { catalog: asCheckpoint(catalog, step, undefined), runs, isPart: true });
-        await mkdir(staging, { recursive: true });
+        await makeFolder(staging);
         await rename(partial, partPath(staging, rank, saveId));
         await syncFolder(staging);
         if (!isPublished() && (await covers(staging, catalog))) await rename(staging, path);
@@ -163,7 +163,7 @@ export class Saver {
       const claims = await everyRank(async () => (isClaimant ? folder.beginSave() : undefined));
       await everyRank(async () => isClaimant && folder.sweep(claims));
       const nonFinite = await everyRank(async () => {
-        await mkdir(staging, { recursive: true });
+        await makeFolder(staging);
         const names = await writeFileData(partPath(staging, sharing.rank, saveId), data);
         await syncFolder(staging);
         return names;
