@@ -109,7 +109,7 @@ static bool read_job(napi_env env, const napi_value *args, Job *job) {
     }
   }
   double *times = (double *)bytes_of(env, args[2], &bytes);
-  job->times = bytes > job->count * sizeof *times ? times : NULL;
+  job->times = bytes >= 2 * (job->count + 1) * sizeof *times ? times : NULL;
   if (!problem) return true;
   free_job(job);
   napi_throw_error(env, NULL, problem);

@@ -3,19 +3,25 @@
 #include <errno.h>
 #include <time.h>
 
-static double microseconds(void) {
+static double microseconds(clockid_t clock) {
   struct timespec now;
-  clock_gettime(CLOCK_MONOTONIC, &now);
+  clock_gettime(clock, &now);
   return now.tv_sec * 1e6 + now.tv_nsec / 1e3;
+}
+
+static void note_time(Job *job, size_t at) {
+  if (!job->times) return;
+  job->times[2 * at] = microseconds(CLOCK_MONOTONIC);
+  job->times[2 * at + 1] = microseconds(CLOCK_THREAD_CPUTIME_ID);
 }
 
 void job_run(Job *job, const atomic_bool *is_stopping) {
   void **arrays = job->arrays;
-  if (job->times) job->times[0] = microseconds();
+  note_time(job, 0);
   for (size_t at = 0; at < job->count && !job->problem && !(is_stopping && *is_stopping); at++) {
     job->problem = session_run(job->sessions[at], arrays);
     arrays += job->sessions[at]->port_count;
-    if (job->times) job->times[at + 1] = microseconds();
+    note_time(job, at + 1);
   }
 }
 

@@ -11,7 +11,7 @@ typedef struct Job {
   Session **sessions;
   // An address for each port of each session.
   void **arrays;
-  // If not NULL, gets the clock in microseconds before each session and after the last.
+  // If not NULL, gets the time and the thread's CPU time, in microseconds, before each session and after the last.
   double *times;
   char *problem;
 } Job;

@@ -46,7 +46,7 @@ export class DirectStages {
       lastTurn = performance.now();
     }
     const arrays = this.#ports.map((value) => values.get(value) as Elements);
-    const times = isProfiling() ? new Float64Array(this.#sessions.length + 1) : NO_TIMES;
+    const times = isProfiling() ? new Float64Array(2 * (this.#sessions.length + 1)) : NO_TIMES;
     const start = performance.now();
     if (this.#lastMs <= BRIEF_MS) addon.runSessions(this.#sessions, arrays, times);
     else await addon.runSessionsInBackground(engine, this.#sessions, arrays, times);
@@ -58,7 +58,8 @@ export class DirectStages {
     for (const [at, stage] of this.#stages.entries()) {
       const [inputs, outputs] = [stage.inputs, stage.outputs].map((list) => list.map(describeType).join(", "));
       const details = { inputs: inputs!, outputs: outputs! };
-      addSpan({ name: describeStage(stage), track: "operators", start: times[at]!, end: times[at + 1]!, details });
+      const [start, cpuStart, end, cpuEnd] = [...times.subarray(2 * at, 2 * at + 4)] as [number, number, number, number];
+      addSpan({ name: describeStage(stage), track: "operators", start, end, details, cpu: { start: cpuStart, end: cpuEnd } });
     }
   }
 }

@@ -9,6 +9,8 @@ interface Span {
   /** Microseconds on the monotonic clock, which all processes of a host share. */
   start: number;
   end: number;
+  /** The same on the thread's CPU clock, which stands still while another process has the core. */
+  cpu?: { start: number; end: number };
   details?: Record<string, string>;
 }
 
@@ -47,14 +49,15 @@ export function span<T>(name: string, track: Track, work: () => T): T {
 function toEvents(spans: readonly Span[], rank: number): object[] {
   const events: object[] = [{ ph: "M", name: "process_name", pid: rank, args: { name: `rank ${rank}` } }];
   const rows: { track: Track; busyUntil: number }[] = [];
-  for (const { name, track, start, end, details } of spans.toSorted((a, b) => a.start - b.start)) {
+  for (const { name, track, start, end, cpu, details } of spans.toSorted((a, b) => a.start - b.start)) {
     let row = rows.findIndex((each) => each.track === track && each.busyUntil <= start);
     if (row < 0) {
       row = rows.push({ track, busyUntil: end }) - 1;
       events.push({ ph: "M", name: "thread_name", pid: rank, tid: row + 1, args: { name: track } });
     }
     rows[row]!.busyUntil = end;
-    events.push({ ph: "X", name, cat: track, pid: rank, tid: row + 1, ts: start, dur: end - start, args: details });
+    const times = { ts: start, dur: end - start, ...(cpu && { tts: cpu.start, tdur: cpu.end - cpu.start }) };
+    events.push({ ph: "X", name, cat: track, pid: rank, tid: row + 1, ...times, args: details });
   }
   return events;
 }
