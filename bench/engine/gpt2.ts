@@ -39,11 +39,7 @@ class Block extends Module {
     this.ln_1 = new LayerNorm(width);
     this.attn = new MultiheadAttention(width, heads, { dropout });
     this.ln_2 = new LayerNorm(width);
-    this.mlp = new Sequential(
-      new Linear(width, 4 * width),
-      new GELU({ approximate: "tanh" }),
-      new Linear(4 * width, width),
-    );
+    this.mlp = new Sequential(new Linear(width, 4 * width), new GELU(), new Linear(4 * width, width));
     this.drop = new Dropout(dropout);
   }
 
