@@ -15,7 +15,7 @@ const sources = readdirSync(folder, { recursive: true })
 const FLAGS = [
   ...["-std=gnu11", "-D_GNU_SOURCE", "-O3", "-Wall", "-shared", "-fPIC", "-pthread", "-fvisibility=hidden"],
   // Lets loops with comparisons become vector code, and keeps the rounding the same as JavaScript's.
-  ...["-fno-trapping-math", "-ffp-contract=off"],
+  ...["-fno-trapping-math", "-fno-math-errno", "-ffp-contract=off"],
 ];
 
 function build() {

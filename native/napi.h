@@ -11,7 +11,7 @@
   napi_get_cb_info(env, info, &arg_count, args, NULL, NULL)
 
 static inline napi_value throw_errno(napi_env env) {
-  napi_throw_error(env, NULL, strerror(errno));
+  napi_throw_error(env, errno == EMFILE ? "EMFILE" : errno == ENFILE ? "ENFILE" : NULL, strerror(errno));
   return NULL;
 }
 

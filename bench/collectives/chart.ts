@@ -1,13 +1,13 @@
-// Draws time against size on logarithmic axes, one panel for each number of ranks.
+// Draws time against size on logarithmic axes, with a row of panels for each number of ranks.
 import type { Contestant } from "./contestants.js";
 
 export interface Panel {
-  ranks: number;
+  title: string;
   lines: { contestant: Contestant; seconds: number[] }[];
 }
 
-const PLOT = { width: 380, height: 280, left: 64, top: 64, pitch: 460 };
-const SIZE_TICKS = [10, 14, 18, 22, 28].map((power) => 2 ** power);
+const PLOT = { width: 270, height: 220, left: 64, top: 64, pitch: 350, rowPitch: 280 };
+const SIZE_TICKS = [10, 14, 18, 22, 27].map((power) => 2 ** power);
 
 export function formatBytes(bytes: number): string {
   return bytes < 2 ** 20 ? `${bytes / 2 ** 10} KiB` : `${bytes / 2 ** 20} MiB`;
@@ -27,13 +27,13 @@ function stroke({ color, isTcp }: Contestant): string {
   return `fill="none" stroke="${color}" stroke-width="2"${isTcp ? ' stroke-dasharray="6 3"' : ""}`;
 }
 
-function drawPanel({ ranks, lines }: Panel, index: number, sizes: number[], decades: number[]): string[] {
+function drawPanel({ title, lines }: Panel, row: number, index: number, sizes: number[], decades: number[]): string[] {
   const { width, height } = PLOT;
   const x = logScale(sizes[0]!, sizes.at(-1)!, width);
   const y = logScale(decades.at(-1)!, decades[0]!, height);
   return [
-    `<g transform="translate(${PLOT.left + index * PLOT.pitch} ${PLOT.top})">`,
-    `<text x="${width / 2}" y="-10" text-anchor="middle" font-weight="bold">${ranks} ranks</text>`,
+    `<g transform="translate(${PLOT.left + index * PLOT.pitch} ${PLOT.top + row * PLOT.rowPitch})">`,
+    `<text x="${width / 2}" y="-10" text-anchor="middle" font-weight="bold">${title}</text>`,
     ...decades.flatMap((seconds) => [
       `<path d="M0 ${y(seconds)}H${width}" stroke="#ddd"/>`,
       `<text x="-8" y="${y(seconds) + 4}" text-anchor="end">${formatDuration(seconds)}</text>`,
@@ -50,13 +50,15 @@ function drawPanel({ ranks, lines }: Panel, index: number, sizes: number[], deca
   ];
 }
 
-export function drawChart(sizes: number[], panels: Panel[]): string {
+export function drawChart(sizes: number[], rows: Panel[][]): string {
+  const panels = rows.flat();
+  const bottom = PLOT.top + PLOT.height + (rows.length - 1) * PLOT.rowPitch;
   const powers = panels.flatMap(({ lines }) => lines.flatMap(({ seconds }) => seconds.map(Math.log10)));
   const [lowest, highest] = [Math.floor(Math.min(...powers)), Math.ceil(Math.max(...powers))];
   const decades = Array.from({ length: highest - lowest + 1 }, (_, step) => 10 ** (lowest + step));
-  const [width, height] = [Math.max(panels.length, 2) * PLOT.pitch + 20, PLOT.top + PLOT.height + 90];
+  const [width, height] = [rows[0]!.length * PLOT.pitch + 20, bottom + 90];
   const legend = panels[0]!.lines.flatMap(({ contestant }, place) => {
-    const [x, y] = [PLOT.left + 100 + (place % 3) * 230, PLOT.top + PLOT.height + 48 + Math.floor(place / 3) * 22];
+    const [x, y] = [PLOT.left + 100 + (place % 3) * 230, bottom + 48 + Math.floor(place / 3) * 22];
     return [
       `<path d="M${x} ${y}h33" ${stroke(contestant)}/>`,
       `<text x="${x + 42}" y="${y + 4}">${contestant.name}</text>`,
@@ -65,8 +67,8 @@ export function drawChart(sizes: number[], panels: Panel[]): string {
   return [
     `<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 ${width} ${height}" font-family="sans-serif" font-size="13">`,
     `<rect width="${width}" height="${height}" fill="#fff"/>`,
-    `<text x="${width / 2}" y="26" text-anchor="middle" font-size="16">Time of one float32 all-reduce (lower is better)</text>`,
-    ...panels.flatMap((panel, index) => drawPanel(panel, index, sizes, decades)),
+    `<text x="${width / 2}" y="26" text-anchor="middle" font-size="16">Time of one call on float32 values (lower is better)</text>`,
+    ...rows.flatMap((panels, row) => panels.flatMap((panel, index) => drawPanel(panel, row, index, sizes, decades))),
     ...legend,
     "</svg>\n",
   ].join("\n");

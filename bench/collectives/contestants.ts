@@ -7,9 +7,9 @@ export interface Contestant {
   name: string;
   color: string;
   isTcp: boolean;
-  /** More batches at the smallest size, so that it runs for some tenths of a second, past V8's compiling. */
-  smallestBatches?: number;
-  /** Starts that many ranks of a program that takes `BYTES:CALLS:BATCHES` arguments. */
+  /** Batches of small calls that are run first and not counted. */
+  warmUpBatches?: number;
+  /** Starts that many ranks of a program that takes `OPERATION:BYTES:CALLS:BATCHES` arguments. */
   command(ranks: number): string[];
   env: Record<string, string>;
 }
@@ -30,7 +30,7 @@ function underTsrun(...program: string[]): Contestant["command"] {
 function ours(): Contestant[] {
   const command = underTsrun(projectFile("bench/collectives/tsrun-rank.ts"));
   const env = { TSRUN_TRANSPORT: "tcp", TSRUN_ADDON: projectFile("native/build/absent") };
-  const script = { name: NAMES.script, color: "#56b4e9", isTcp: true, command, env, smallestBatches: 100 };
+  const script = { name: NAMES.script, color: "#56b4e9", isTcp: true, command, env, warmUpBatches: 20 };
   if (!existsSync(projectFile("native/build/tsrun.node"))) {
     console.log("The addon is left out: it is not built (node native/build.js)\n");
     return [script];
@@ -42,9 +42,9 @@ function ours(): Contestant[] {
       isTcp: false,
       command,
       env: { TSRUN_TRANSPORT: "shm" },
-      smallestBatches: 4000,
+      warmUpBatches: 400,
     },
-    { name: NAMES.tcp, color: "#0059a8", isTcp: true, command, env: { TSRUN_TRANSPORT: "tcp" }, smallestBatches: 800 },
+    { name: NAMES.tcp, color: "#0059a8", isTcp: true, command, env: { TSRUN_TRANSPORT: "tcp" }, warmUpBatches: 100 },
     script,
   ];
 }
@@ -75,9 +75,9 @@ function openMpi(scratch: string): Contestant[] {
       isTcp: false,
       command: mpirun("--mca btl self,vader"),
       env: {},
-      smallestBatches: 4000,
+      warmUpBatches: 400,
     },
-    { name: NAMES.mpiTcp, color: "#009e73", isTcp: true, command: overTcp, env: {}, smallestBatches: 800 },
+    { name: NAMES.mpiTcp, color: "#009e73", isTcp: true, command: overTcp, env: {}, warmUpBatches: 100 },
   ];
 }
 

@@ -25,16 +25,16 @@ enum { YIELD_PENALTY = 4 };
 enum { MAX_NAP_WAITS = 64 };
 
 static bool has_work(const Driver *driver) {
-  for (const Lane *lane = driver->lanes; lane; lane = lane->next) {
-    if (lane_has_work(lane)) return true;
+  for (const Stream *stream = driver->streams; stream; stream = stream->next) {
+    if (stream_has_work(stream)) return true;
   }
   return false;
 }
 
 static Progress advance(Driver *driver) {
   Progress most = STUCK;
-  for (Lane *lane = driver->lanes; lane; lane = lane->next) {
-    Progress progress = lane_advance(lane);
+  for (Stream *stream = driver->streams; stream; stream = stream->next) {
+    Progress progress = stream_advance(stream);
     if (progress > most) most = progress;
   }
   return most;
@@ -73,18 +73,18 @@ static void renew_lease(Driver *driver, uint64_t now) {
 }
 
 // Leaves the timer in the first place. Without memory for more, returns 0.
-static size_t listen_to_lanes(Driver *driver) {
+static size_t listen_to_streams(Driver *driver) {
   size_t capacity = 1, count = 1;
-  for (Lane *lane = driver->lanes; lane; lane = lane->next) capacity += 2;
+  for (Stream *stream = driver->streams; stream; stream = stream->next) capacity += 2;
   struct pollfd *waits = realloc(driver->waits, capacity * sizeof *waits);
   if (!waits) return 0;
   driver->waits = waits;
-  for (Lane *lane = driver->lanes; lane; lane = lane->next) count += lane_listen(lane, waits + count);
+  for (Stream *stream = driver->streams; stream; stream = stream->next) count += stream_listen(stream, waits + count);
   return count;
 }
 
 static void stop_listening(Driver *driver) {
-  for (Lane *lane = driver->lanes; lane; lane = lane->next) lane_stop_listening(lane);
+  for (Stream *stream = driver->streams; stream; stream = stream->next) stream_stop_listening(stream);
 }
 
 // Returns how many of `waits` to sleep on.
@@ -101,7 +101,7 @@ static size_t work_in_background(Driver *driver) {
     } else if (listening) {
       return listening;
     } else if (now - stuck_since > TURN_PATIENCE) {
-      listening = listen_to_lanes(driver);
+      listening = listen_to_streams(driver);
     } else {
       spin();
     }
@@ -163,34 +163,34 @@ void driver_stop(Driver *driver) {
   driver->stopping = true;
   unlock_and_wake(driver);
   pthread_join(driver->thread, NULL);
-  while (driver->lanes) {
-    Lane *lane = driver->lanes;
-    driver->lanes = lane->next;
-    lane_close(lane);
+  while (driver->streams) {
+    Stream *stream = driver->streams;
+    driver->streams = stream->next;
+    stream_close(stream);
   }
   free(driver->waits);
   close(driver->timer);
 }
 
-void driver_add_lane(Driver *driver, Lane *lane) {
+void driver_add_stream(Driver *driver, Stream *stream) {
   lock(driver);
-  lane->next = driver->lanes;
-  driver->lanes = lane;
+  stream->next = driver->streams;
+  driver->streams = stream;
   unlock_and_wake(driver);
 }
 
-void driver_close_lane(Driver *driver, Lane *lane) {
+void driver_close_stream(Driver *driver, Stream *stream) {
   lock(driver);
-  Lane **place = &driver->lanes;
-  while (*place != lane) place = &(*place)->next;
-  *place = lane->next;
-  lane_close(lane);
+  Stream **place = &driver->streams;
+  while (*place != stream) place = &(*place)->next;
+  *place = stream->next;
+  stream_close(stream);
   unlock_and_wake(driver);
 }
 
-void driver_attach(Driver *driver, Lane *lane, size_t peer, Link *link) {
+void driver_attach(Driver *driver, Stream *stream, size_t peer, Link *link) {
   lock(driver);
-  lane->links[peer] = link;
+  stream->links[peer] = link;
   unlock_and_wake(driver);
 }
 
@@ -198,8 +198,8 @@ void driver_attach(Driver *driver, Lane *lane, size_t peer, Link *link) {
 static Progress nap(Driver *driver) {
   struct pollfd waits[MAX_NAP_WAITS];
   size_t count = 0;
-  for (Lane *lane = driver->lanes; lane && count + 2 <= MAX_NAP_WAITS; lane = lane->next) {
-    count += lane_listen(lane, waits + count);
+  for (Stream *stream = driver->streams; stream && count + 2 <= MAX_NAP_WAITS; stream = stream->next) {
+    count += stream_listen(stream, waits + count);
   }
   Progress progress = advance(driver);
   if (progress == STUCK) {
@@ -244,10 +244,11 @@ static bool take_turn(Driver *driver, uint64_t start, bool may_nap) {
   return is_working;
 }
 
-bool driver_submit(Driver *driver, Lane *lane, Call call) {
+Submission driver_submit(Driver *driver, Stream *stream, Call call) {
   lock(driver);
-  bool is_behind_others = lane->first;
-  bool is_added = lane_add(lane, call);
+  bool is_behind_others = stream->first;
+  bool is_among_others = has_work(driver);
+  bool is_added = stream_add(stream, call);
   uint64_t now = driver->last_progress = now_ns();
   if (!is_behind_others) {
     take_turn(driver, now, false);
@@ -256,7 +257,7 @@ bool driver_submit(Driver *driver, Lane *lane, Call call) {
   } else {
     unlock_and_wake(driver);
   }
-  return is_added;
+  return !is_added ? OUT_OF_MEMORY : is_among_others ? SUBMITTED_AMONG_OTHERS : SUBMITTED;
 }
 
 bool driver_take_turn(Driver *driver, bool is_idle) {

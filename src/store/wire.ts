@@ -1,5 +1,7 @@
 // A frame is a 4-byte big-endian header length, a JSON header, then the raw values whose sizes the header lists.
+
 import * as z from "zod/mini";
+import { messageOf } from "../common/errors.js";
 import { validate, validateJson } from "../common/validate.js";
 import { StoreError } from "./errors.js";
 import { MAX_KEY_LENGTH, MAX_KEYS_PER_CALL, MAX_MESSAGE_BYTES, MAX_VALUE_BYTES } from "./limits.js";
@@ -20,7 +22,7 @@ const call = z.discriminatedUnion("op", [
   z.object({ op: z.literal("numKeys") }),
   z.object({ op: z.literal("cancel"), target: natural }),
 ]);
-export type Call = z.infer<typeof call>;
+export type Command = z.infer<typeof call>;
 
 const sizes = z.array(natural).check(z.maxLength(MAX_KEYS_PER_CALL));
 const requestHeader = z.object({ id: natural, call, sizes });
@@ -70,7 +72,7 @@ function decodeFrame<Header extends { sizes: number[] }>(
   return { ...header, values };
 }
 
-function valuesTakenBy(request: Call): number {
+function valuesTakenBy(request: Command): number {
   if (request.op === "set") return request.keys.length;
   if (request.op === "compareSet") return 2;
   return ["append", "queuePush", "queueRestore"].includes(request.op) ? 1 : 0;
@@ -91,9 +93,25 @@ function checkValues({ call, values }: Pick<Request, "call" | "values">): void {
   });
 }
 
+function checkLimits(command: Command): void {
+  const named = "keys" in command ? command.keys : "key" in command ? [command.key] : [];
+  if (named.length > MAX_KEYS_PER_CALL) {
+    throw new StoreError(`a call names ${named.length} keys, and the limit is ${MAX_KEYS_PER_CALL}; use several calls`);
+  }
+  const long = named.find(({ length }) => length > MAX_KEY_LENGTH);
+  if (long === undefined) return;
+  const which = `the key ${JSON.stringify(long.slice(0, 60))}… has ${long.length} characters with its prefix`;
+  throw new StoreError(`${which}, and the limit is ${MAX_KEY_LENGTH}`);
+}
+
 /** Applies the server's checks first, so that a bad argument fails one call and not the connection. */
 export function encodeRequest(request: Request): Buffer {
-  validate(call, request.call, "store request");
+  checkLimits(request.call);
+  try {
+    validate(call, request.call, "store request");
+  } catch (error) {
+    throw new StoreError(messageOf(error));
+  }
   checkValues(request);
   return Buffer.concat(encodeFrame(request));
 }

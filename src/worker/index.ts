@@ -8,6 +8,7 @@ export { reportMetrics } from "./monitoring/metrics.js";
 export type {
   CallOptions,
   DataType,
+  OutputOption,
   ProcessGroup,
   ReduceOp,
   ReduceOptions,
@@ -15,4 +16,5 @@ export type {
   Values,
 } from "./process-group.js";
 export { ProgressBar, type ProgressBarOptions } from "./progress-bar.js";
+export { initRpc, RemoteError, type Rpc } from "./rpc/rpc.js";
 export { type InitOptions, initProcessGroup } from "./setup/init-process-group.js";

@@ -24,6 +24,11 @@ export interface RootOptions extends CallOptions {
   root?: number;
 }
 
+export interface OutputOption<T extends Values> {
+  /** Filled and given back in place of a new array. For a call in place, the shorter array is this rank's part of the longer. */
+  output?: T;
+}
+
 /**
  * Ranks that exchange typed arrays. Every member makes the same calls in the same order. A call starts at once, goes
  * on while this thread is busy, and completes after the group's earlier calls. Leave its arrays alone until it has
@@ -49,14 +54,14 @@ export interface ProcessGroup {
   reduce(values: Values, options?: ReduceOptions & RootOptions): Promise<void>;
   /** Replaces `values` with the root's. */
   broadcast(values: Values, options?: RootOptions): Promise<void>;
-  /** Gives every rank's `values`, end to end in rank order, in a new array. */
-  allGather<T extends Values>(values: T, options?: CallOptions): Promise<T>;
+  /** Gives every rank's `values`, end to end in rank order. */
+  allGather<T extends Values>(values: T, options?: CallOptions & OutputOption<T>): Promise<T>;
   /** As `allGather` on the root. Other ranks get undefined. */
   gather<T extends Values>(values: T, options?: RootOptions): Promise<T | undefined>;
   /** Fills `values` on rank r with the r-th of the `worldSize` equal parts of `source`, which only the root passes. */
   scatter<T extends Values>(values: T, options?: RootOptions & { source?: T }): Promise<void>;
-  /** Reduces `values` over all ranks, and gives rank r the r-th of `worldSize` equal parts in a new array. */
-  reduceScatter<T extends Values>(values: T, options?: ReduceOptions): Promise<T>;
+  /** Reduces `values` over all ranks, and gives rank r the r-th of `worldSize` equal parts. */
+  reduceScatter<T extends Values>(values: T, options?: ReduceOptions & OutputOption<T>): Promise<T>;
   /** Sends the r-th of `worldSize` equal parts to rank r, and gives the parts received, in rank order. */
   allToAll<T extends Values>(values: T, options?: CallOptions): Promise<T>;
   /** Resolves once every rank has called it. */

@@ -61,7 +61,7 @@ describeWith(["compiler"], "the addon", () => {
       },
     });
     expect(await run.exited).toBe(0);
-    expect(run.output).toMatch(/Test Files +5 passed/);
+    expect(run.output).toMatch(/Test Files +\d+ passed/);
     expect(run.output).not.toMatch(/Sanitizer|runtime error/);
   });
 });

@@ -1,4 +1,5 @@
-import { existsSync } from "node:fs";
+import { existsSync, readdirSync } from "node:fs";
+import { homedir } from "node:os";
 import { delimiter, join } from "node:path";
 import { describe, test } from "vitest";
 import { packageFile } from "../../src/package-file.js";
@@ -13,11 +14,23 @@ export function findProgram(name) {
   return folders.map((folder) => join(folder, name)).find((path) => existsSync(path));
 }
 
+/** Python 3.9, the oldest that tsrun's module supports, where pyenv has it. Debian 12 has no package of it. */
+function findOldestPython() {
+  const folder = join(homedir(), ".pyenv/versions");
+  const version = existsSync(folder) && readdirSync(folder).find((name) => name.startsWith("3.9."));
+  return version ? join(folder, version, "bin/python") : python;
+}
+export const oldestPython = process.env.TSRUN_PEER_PYTHON39 ?? findOldestPython();
+
 const hasPrograms = (...names) => names.every(findProgram);
 
 const isPresent = {
   pytorch: () => existsSync(python),
   openmpi: () => hasPrograms("mpirun"),
+  mpich: () => hasPrograms("mpirun.mpich"),
+  ssh: () => hasPrograms("ssh", "ssh-keygen", "sshd"),
+  tmux: () => hasPrograms("tmux"),
+  numactl: () => hasPrograms("numactl"),
   slurm: () => hasPrograms("slurmctld", "slurmd", "srun", "sbatch", "munged"),
   etcd: () => hasPrograms("etcd"),
   chromium: () => hasPrograms("chromium"),

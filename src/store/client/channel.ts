@@ -3,7 +3,7 @@ import { messageOf, TimeoutError } from "../../common/errors.js";
 import type { Connection } from "../connection/dial.js";
 import { rejectionIn } from "../connection/rejection.js";
 import { QueueEmptyError, StoreError } from "../errors.js";
-import { type Call, decodeReply, encodeRequest, type Reply } from "../wire.js";
+import { type Command, decodeReply, encodeRequest, type Reply } from "../wire.js";
 
 /** The server times waits, since it knows what is missing. Our own timer is for a server that has gone quiet. */
 const REPLY_GRACE_MS = 2000;
@@ -16,7 +16,7 @@ const ERRORS = { refused: StoreError, timeout: TimeoutError, empty: QueueEmptyEr
 export type CallOptions = WaitOptions & { timeoutMs: number };
 
 export interface Caller {
-  call(call: Call, values: Buffer[], options: CallOptions): Promise<Reply>;
+  call(call: Command, values: Buffer[], options: CallOptions): Promise<Reply>;
   close(): Promise<void>;
 }
 
@@ -44,7 +44,7 @@ export class Channel implements Caller {
     });
   }
 
-  async call(call: Call, values: Buffer[], { timeoutMs, signal }: CallOptions): Promise<Reply> {
+  async call(call: Command, values: Buffer[], { timeoutMs, signal }: CallOptions): Promise<Reply> {
     signal?.throwIfAborted();
     if (this.#failure) throw this.#failure;
     if (!(timeoutMs >= 0)) throw new RangeError(`timeoutMs must be 0 or more, not ${timeoutMs}`);
@@ -70,13 +70,13 @@ export class Channel implements Caller {
     await this.#closed.promise;
   }
 
-  #send(call: Call, values: Buffer[]): number {
+  #send(call: Command, values: Buffer[]): number {
     const id = this.#nextId++;
     this.connection.socket.send(encodeRequest({ id, call, values }));
     return id;
   }
 
-  #abandon(id: number, call: Call, lateReply: Promise<Reply>): void {
+  #abandon(id: number, call: Command, lateReply: Promise<Reply>): void {
     if (this.#failure) return;
     this.#send({ op: "cancel", target: id }, []);
     if (call.op !== "queuePop") return;

@@ -1,3 +1,4 @@
+import { checkNoMoreArguments, checkOptionNames } from "../../common/arguments.js";
 import { formatSeconds, type WaitOptions } from "../../common/deadline.js";
 import { formatEndpoint } from "../../common/endpoint.js";
 import { TimeoutError } from "../../common/errors.js";
@@ -26,7 +27,18 @@ const DEFAULT_TIMEOUT_MS = 300_000;
 const MIN_ATTEMPT_MS = 1000;
 
 /** Connects to a store, waiting for its server to come up if need be. */
-export async function connectStore(options: ConnectOptions): Promise<Store> {
+export async function connectStore(options: ConnectOptions, ...extra: never[]): Promise<Store> {
+  checkNoMoreArguments("connectStore(options)", extra);
+  checkOptionNames("connectStore", options, [
+    "host",
+    "port",
+    "token",
+    "jobId",
+    "tlsCaFile",
+    "timeoutMs",
+    "signal",
+    "reconnectMs",
+  ]);
   const { timeoutMs = DEFAULT_TIMEOUT_MS, reconnectMs } = options;
   const channel = await openChannel(options);
   if (reconnectMs === undefined) return new Store(channel, timeoutMs);

@@ -1,11 +1,11 @@
 import { MAX_TIMER_MS, within } from "../../common/deadline.js";
 import { messageOf } from "../../common/errors.js";
 import { StoreError } from "../errors.js";
-import type { Call, Reply } from "../wire.js";
+import type { Command, Reply } from "../wire.js";
 import type { Caller, CallOptions, Channel } from "./channel.js";
 
 /** The server may or may not have seen a call that was in flight. These do no harm if it sees them twice. */
-const REPEATABLE = new Set<Call["op"]>([
+const REPEATABLE = new Set<Command["op"]>([
   "set",
   "compareSet",
   "get",
@@ -28,7 +28,7 @@ export class ReconnectingChannel implements Caller {
     private readonly open: (signal: AbortSignal) => Promise<Channel>,
   ) {}
 
-  async call(call: Call, values: Buffer[], { timeoutMs, signal }: CallOptions): Promise<Reply> {
+  async call(call: Command, values: Buffer[], { timeoutMs, signal }: CallOptions): Promise<Reply> {
     const deadline = performance.now() + timeoutMs;
     const timeLeft = (): number => Math.max(Math.ceil(deadline - performance.now()), 0);
     for (let limit = timeoutMs; ; limit = timeLeft()) {

@@ -3,6 +3,7 @@ import { connect, type Socket } from "node:net";
 import { connect as connectTls } from "node:tls";
 import { type ClientOptions, WebSocket } from "ws";
 import { deferred, formatSeconds, within } from "../../common/deadline.js";
+import { explainIfOutOfDescriptors, isOutOfDescriptors } from "../../common/descriptors.js";
 import { type Endpoint, formatEndpoint } from "../../common/endpoint.js";
 import { codeOf, messageOf, TimeoutError } from "../../common/errors.js";
 import { validateJson } from "../../common/validate.js";
@@ -52,6 +53,12 @@ function classify(error: Error, where: string): DialError {
   if (code === "ECONNREFUSED") return new DialError("absent", `nothing is listening on ${where}`);
   if (code === "EINVAL" || code === "EAFNOSUPPORT") {
     return new DialError("rejected", `${where} can never be reached from this host: ${error.message}`);
+  }
+  if (isOutOfDescriptors(error)) {
+    return new DialError(
+      "rejected",
+      `cannot connect to ${where}: ${messageOf(explainIfOutOfDescriptors(error, "this process"))}`,
+    );
   }
   if (/CERT|SSL|TLS|EPROTO|UNABLE_TO/.test(code)) {
     return new DialError("rejected", `TLS with ${where} failed: ${error.message.trim()}; check TSRUN_TLS_CA`);

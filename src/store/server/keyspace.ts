@@ -1,3 +1,4 @@
+import Denque from "denque";
 import { StoreError } from "../errors.js";
 import { checkValueSize } from "../wire.js";
 import { costOf, type Quota } from "./quota.js";
@@ -5,7 +6,7 @@ import { costOf, type Quota } from "./quota.js";
 /** One job's keys and queues, with TCPStore's semantics. A call that throws changes nothing. */
 export class Keyspace {
   readonly #values = new Map<string, Buffer>();
-  readonly #queues = new Map<string, Buffer[]>();
+  readonly #queues = new Map<string, Denque<Buffer>>();
   readonly #watchers = new Map<string, Set<() => void>>();
 
   constructor(readonly quota: Quota) {}
@@ -67,8 +68,17 @@ export class Keyspace {
 
   append(key: string, suffix: Buffer): void {
     const current = this.#values.get(key) ?? Buffer.alloc(0);
-    checkValueSize(current.length + suffix.length, key);
-    this.set([[key, Buffer.concat([current, suffix])]]);
+    const length = current.length + suffix.length;
+    checkValueSize(length, key);
+    this.quota.take(costOf(key, length) - this.#costOfValue(key));
+    // Room is left at the end, or each of many small appends would copy the whole value. Earlier readers' views end
+    // before the new bytes, so they do not change.
+    const hasRoom = this.#values.has(key) && length <= current.buffer.byteLength;
+    const memory = hasRoom ? Buffer.from(current.buffer) : Buffer.allocUnsafeSlow(length + (length >> 3));
+    if (!hasRoom) memory.set(current);
+    memory.set(suffix, current.length);
+    this.#values.set(key, memory.subarray(0, length));
+    this.#notify(key);
   }
 
   delete(key: string): boolean {
@@ -78,7 +88,7 @@ export class Keyspace {
 
   enqueue(key: string, item: Buffer, end: "back" | "front"): void {
     this.quota.take(costOf(key, item.length));
-    const queue = this.#queues.get(key) ?? [];
+    const queue = this.#queues.get(key) ?? new Denque<Buffer>();
     this.#queues.set(key, queue);
     if (end === "back") queue.push(copyOf(item));
     else queue.unshift(copyOf(item));
@@ -113,7 +123,12 @@ export class Keyspace {
   }
 
   #notify(key: string): void {
-    for (const watcher of this.#watchers.get(key) ?? []) watcher();
+    const wasQueued = this.#queues.has(key);
+    for (const watcher of this.#watchers.get(key) ?? []) {
+      watcher();
+      // One has taken the item, so the many others that may wait for this queue have nothing to see.
+      if (wasQueued && !this.has(key)) break;
+    }
   }
 
   #costOfValue(key: string): number {

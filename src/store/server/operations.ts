@@ -1,5 +1,5 @@
 import { listOf } from "../../common/wording.js";
-import type { Call, Reply } from "../wire.js";
+import type { Command, Reply } from "../wire.js";
 import type { Keyspace } from "./keyspace.js";
 
 export type Answer = Partial<Omit<Reply, "id">>;
@@ -57,7 +57,7 @@ function arriveAtBarrier(keyspace: Keyspace, key: string, count: number, timeout
 }
 
 /** Carries out one call. The decoder has already checked that `values` has the right length. */
-export function perform(keyspace: Keyspace, call: Exclude<Call, { op: "cancel" }>, values: Buffer[]): Answer | Wait {
+export function perform(keyspace: Keyspace, call: Exclude<Command, { op: "cancel" }>, values: Buffer[]): Answer | Wait {
   switch (call.op) {
     case "set":
       keyspace.set(call.keys.map((key, index) => [key, values[index]!]));

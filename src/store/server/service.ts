@@ -1,8 +1,8 @@
 import type { WebSocket } from "ws";
 import { DEFAULT_LIMITS, type StoreLimits } from "../limits.js";
+import { ClientConnection } from "./client-connection.js";
 import { Keyspace } from "./keyspace.js";
 import { Quota } from "./quota.js";
-import { Session } from "./session.js";
 
 interface JobStore {
   keyspace: Keyspace;
@@ -24,7 +24,7 @@ export class StoreService {
     const job = this.#jobs.get(jobId) ?? { keyspace: new Keyspace(this.#quota), clients: 0 };
     this.#jobs.set(jobId, job);
     job.clients++;
-    new Session(socket, job.keyspace, this.#maxPendingWaits);
+    new ClientConnection(socket, job.keyspace, this.#maxPendingWaits);
     socket.once("close", () => {
       job.clients--;
       this.#forgetIfUnused(jobId);

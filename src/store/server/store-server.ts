@@ -1,3 +1,4 @@
+import { checkNoMoreArguments, checkOptionNames } from "../../common/arguments.js";
 import { Listener, type ListenOptions } from "../connection/listener.js";
 import type { StoreLimits } from "../limits.js";
 import { StoreService } from "./service.js";
@@ -10,7 +11,10 @@ export interface StoreServerOptions extends ListenOptions {
 export class StoreServer {
   readonly #listener: Listener;
 
-  static async listen(options: StoreServerOptions = {}): Promise<StoreServer> {
+  static async listen(options: StoreServerOptions = {}, ...extra: never[]): Promise<StoreServer> {
+    checkNoMoreArguments("StoreServer.listen(options)", extra);
+    checkOptionNames("StoreServer.listen", options, ["host", "port", "token", "tls", "limits"]);
+    checkOptionNames("limits", options.limits ?? {}, ["maxTotalBytes", "maxPendingWaits"]);
     const service = new StoreService(options.limits);
     return new StoreServer(
       await Listener.open(options, { onConnection: (socket, _, job) => service.serve(socket, job) }),

@@ -1,6 +1,8 @@
 import { inspect } from "node:util";
+import { checkOptionNames } from "../../common/arguments.js";
 import type { WaitOptions } from "../../common/deadline.js";
 import type { DataType, ReduceOp, ReduceOptions, Values } from "../process-group.js";
+import { overlap, useOf } from "./arrays-in-use.js";
 import { type Call, type Operation, REDUCE_OPS } from "./call.js";
 
 const ARRAYS = { Float32Array, Float64Array, Uint16Array, Int32Array, BigInt64Array, Uint8Array };
@@ -50,9 +52,23 @@ export function checkWaitOptions(options: WaitOptions | undefined): void {
   }
 }
 
+const COMMON_OPTIONS = ["op", "root", "dtype", "timeoutMs", "signal"];
+const OPTION_NAMES: Partial<Record<Operation, string[]>> = {
+  scatter: ["source", ...COMMON_OPTIONS],
+  allGather: ["output", ...COMMON_OPTIONS],
+  reduceScatter: ["output", ...COMMON_OPTIONS],
+};
+
+/** One object of common options may serve several calls, so those are never refused. */
+export function checkCallOptions(operation: Operation, options: WaitOptions | undefined): void {
+  checkWaitOptions(options);
+  if (options)
+    checkOptionNames<Record<string, unknown>>(operation, options as never, OPTION_NAMES[operation] ?? COMMON_OPTIONS);
+}
+
 /** Checks a call's arguments, and states them in the form that ranks compare. */
 export function callOf(operation: Operation, values: Values, options: ReduceOptions | undefined, root?: number): Call {
-  checkWaitOptions(options);
+  checkCallOptions(operation, options);
   const reduces = operation === "allReduce" || operation === "reduce" || operation === "reduceScatter";
   const type = typeOf(operation, values, options?.dtype, reduces);
   return { operation, length: values.length, type, op: reduces ? checkOp(operation, options?.op) : undefined, root };
@@ -64,14 +80,32 @@ export function checkMembers(ranks: readonly number[], worldSize: number): void 
   if (new Set(ranks).size < ranks.length) throw new RangeError(`subgroup got a rank twice in [${ranks.join(", ")}]`);
 }
 
-export function checkSource(source: Values | undefined, values: Values, worldSize: number): Values {
+function checkAlike(demand: string, array: Values | undefined, values: Values, length: number): Values {
   const kind = values[Symbol.toStringTag];
-  const length = values.length * worldSize;
-  if (ArrayBuffer.isView(source) && source[Symbol.toStringTag] === kind && source.length === length) return source;
-  const got = ArrayBuffer.isView(source) ? `a ${show(source)} of ${source.length}` : show(source);
-  throw new TypeError(`the root of a scatter must pass { source }, a ${kind} of ${length} values, not ${got}`);
+  if (ArrayBuffer.isView(array) && array[Symbol.toStringTag] === kind && array.length === length) return array;
+  const got = ArrayBuffer.isView(array) ? `a ${show(array)} of ${array.length}` : show(array);
+  throw new TypeError(`${demand} a ${kind} of ${length} values, not ${got}`);
+}
+
+export function checkSource(source: Values | undefined, values: Values, worldSize: number): Values {
+  return checkAlike("the root of a scatter must pass { source },", source, values, values.length * worldSize);
+}
+
+/** The shorter of the two arrays may be this rank's own part of the longer. They may overlap in no other way. */
+export function checkOutput(operation: Operation, output: Values, values: Values, length: number, rank: number): void {
+  checkAlike(`the output of ${operation} must be`, output, values, length);
+  const [part, whole] = output.length < values.length ? [output, values] : [values, output];
+  const isOwnPart = part.byteOffset === whole.byteOffset + rank * part.byteLength;
+  if (isOwnPart || !overlap(useOf(part, true), useOf(whole, true))) return;
+  throw new RangeError(`the arrays of ${operation} overlap; in place, the shorter must be part ${rank} of the longer`);
 }
 
 export function newArrayLike<T extends Values>(values: T, length: number): T {
   return (Buffer.isBuffer(values) ? Buffer.alloc(length) : new ARRAYS[values[Symbol.toStringTag]](length)) as T;
+}
+
+export function copyOf<T extends Values>(values: T): T {
+  const copy = newArrayLike(values, values.length);
+  if (values.length > 0) (copy as Float32Array).set(values as Float32Array);
+  return copy;
 }

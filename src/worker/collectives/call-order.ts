@@ -30,7 +30,7 @@ export class CallOrder {
       if (outcome.status === "fulfilled") resolve(outcome.value);
       else reject(outcome.reason);
     });
-    // As on a lane: one fault rejects every call in flight, while only one of them may be awaited.
+    // As on a stream: one fault rejects every call in flight, while only one of them may be awaited.
     promise.catch(() => {});
     return promise;
   }

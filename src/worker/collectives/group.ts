@@ -1,31 +1,41 @@
+import { checkNoMoreArguments } from "../../common/arguments.js";
 import { type WaitOptions, within } from "../../common/deadline.js";
 import type { Store } from "../../store/index.js";
-import type { CallOptions, ProcessGroup, ReduceOptions, RootOptions, Values } from "../process-group.js";
-import { callOf, checkMembers, checkRank, checkSource, checkWaitOptions, newArrayLike } from "./arguments.js";
+import type { CallOptions, OutputOption, ProcessGroup, ReduceOptions, RootOptions, Values } from "../process-group.js";
+import {
+  callOf,
+  checkCallOptions,
+  checkMembers,
+  checkOutput,
+  checkRank,
+  checkSource,
+  newArrayLike,
+} from "./arguments.js";
 import type { Call, Operation } from "./call.js";
 import { CallOrder } from "./call-order.js";
-import type { Lane, LaneOwner } from "./lane.js";
+import { type Communicator, closedError } from "./communicator.js";
 import { broadcastObject, gatherObjects, pack } from "./objects.js";
-import { logStepPeers, ringPeers } from "./plans/layout.js";
+import { bulkPeers, logStepPeers } from "./plans/layout.js";
 import { splitsEvenly } from "./plans/planner.js";
-import { closedError, type Session } from "./session.js";
+import type { Stream, StreamOwner } from "./stream.js";
 
 /** What a group and all its subgroups have in common. */
 export interface Job {
-  session: Session;
+  communicator: Communicator;
   store: Store;
   localRank: number;
   localWorldSize: number;
   generation: number;
-  /** Frees what the session does not own. */
+  /** Frees what the communicator does not own. */
   release(hasFailed: boolean): Promise<void>;
 }
 
 const NOTHING = new Uint8Array(0);
 
 /** Bad arguments reject. An async function would do that too, but its promise would settle out of turn. */
-function attempt<T>(start: () => Promise<T>): Promise<T> {
+function attempt<T>(operation: Operation, extra: unknown[], start: () => Promise<T>): Promise<T> {
   try {
+    checkNoMoreArguments(operation, extra);
     return start();
   } catch (error) {
     return Promise.reject(error);
@@ -42,8 +52,8 @@ export class Group implements ProcessGroup {
   readonly #job: Job;
   /** Empty for the whole job. A subgroup's extends its parent's. */
   readonly #path: string;
-  readonly #owner: LaneOwner;
-  readonly #lane: Lane;
+  readonly #owner: StreamOwner;
+  readonly #stream: Stream;
   readonly #order = new CallOrder();
   #subgroupCount = 0;
   #closing: Promise<void> | undefined;
@@ -57,15 +67,19 @@ export class Group implements ProcessGroup {
     number = 0,
   ): Promise<Group> {
     const group = new Group(job, members, path, number);
-    const lane = group.#lane;
-    const peers = [...ringPeers(lane.layout), ...logStepPeers(lane.layout)];
-    const linked = Promise.all(peers.map((peer) => job.session.links.ensure(lane, peer)));
+    const stream = group.#stream;
+    const peers = [...new Set([...bulkPeers(stream.layout), ...logStepPeers(stream.layout)])];
+    const linked = Promise.all(peers.map((peer) => job.communicator.links.ensure(stream, peer)));
     // The first barrier names whoever is missing. The second ends only once every member has all its links.
     await group.barrier(options);
-    await within(Promise.race([linked, job.session.ended]), `links to ranks ${peers.map((peer) => members[peer])}`, {
-      timeoutMs: options?.timeoutMs ?? job.session.timeoutMs,
-      signal: options?.signal,
-    });
+    await within(
+      Promise.race([linked, job.communicator.ended]),
+      `links to ranks ${peers.map((peer) => members[peer])}`,
+      {
+        timeoutMs: options?.timeoutMs ?? job.communicator.timeoutMs,
+        signal: options?.signal,
+      },
+    );
     await group.barrier(options);
     return group;
   }
@@ -74,8 +88,8 @@ export class Group implements ProcessGroup {
     this.#job = job;
     this.#path = path;
     this.#owner = { number, bytesSent: 0 };
-    this.#lane = job.session.openLane(this.#owner, `${path}calls`, members);
-    this.rank = this.#lane.layout.rank;
+    this.#stream = job.communicator.openStream(this.#owner, `${path}calls`, members);
+    this.rank = this.#stream.layout.rank;
     this.worldSize = members.length;
     this.localRank = job.localRank;
     this.localWorldSize = job.localWorldSize;
@@ -83,36 +97,49 @@ export class Group implements ProcessGroup {
     this.store = job.store;
   }
 
+  /** What remote calls need in order to make links of their own among this group's members. */
+  get internals(): { communicator: Communicator; members: readonly number[]; path: string } {
+    return { communicator: this.#job.communicator, members: this.#stream.members, path: this.#path };
+  }
+
   get bytesSent(): number {
     return this.#owner.bytesSent;
   }
 
-  allReduce(values: Values, options?: ReduceOptions): Promise<void> {
-    return attempt(() => this.#run(callOf("allReduce", values, options), values, values, options, undefined));
+  allReduce(values: Values, options?: ReduceOptions, ...extra: never[]): Promise<void> {
+    return attempt("allReduce", extra, () =>
+      this.#run(callOf("allReduce", values, options), values, values, options, undefined),
+    );
   }
 
-  reduce(values: Values, options?: ReduceOptions & RootOptions): Promise<void> {
-    return attempt(() => this.#run(this.#rooted("reduce", values, options), values, values, options, undefined));
+  reduce(values: Values, options?: ReduceOptions & RootOptions, ...extra: never[]): Promise<void> {
+    return attempt("reduce", extra, () =>
+      this.#run(this.#rooted("reduce", values, options), values, values, options, undefined),
+    );
   }
 
-  broadcast(values: Values, options?: RootOptions): Promise<void> {
-    return attempt(() => this.#run(this.#rooted("broadcast", values, options), values, values, options, undefined));
+  broadcast(values: Values, options?: RootOptions, ...extra: never[]): Promise<void> {
+    return attempt("broadcast", extra, () =>
+      this.#run(this.#rooted("broadcast", values, options), values, values, options, undefined),
+    );
   }
 
-  allGather<T extends Values>(values: T, options?: CallOptions): Promise<T> {
-    return attempt(() => this.#runInto(callOf("allGather", values, options), values, this.worldSize, 1, options));
+  allGather<T extends Values>(values: T, options?: CallOptions & OutputOption<T>, ...extra: never[]): Promise<T> {
+    return attempt("allGather", extra, () =>
+      this.#runInto(callOf("allGather", values, options), values, this.worldSize, 1, options),
+    );
   }
 
-  gather<T extends Values>(values: T, options?: RootOptions): Promise<T | undefined> {
-    return attempt(() => {
+  gather<T extends Values>(values: T, options?: RootOptions, ...extra: never[]): Promise<T | undefined> {
+    return attempt("gather", extra, () => {
       const call = this.#rooted("gather", values, options);
       if (call.root === this.rank) return this.#runInto(call, values, this.worldSize, 1, options);
       return this.#run<T | undefined>(call, values, values, options, undefined);
     });
   }
 
-  scatter<T extends Values>(values: T, options?: RootOptions & { source?: T }): Promise<void> {
-    return attempt(() => {
+  scatter<T extends Values>(values: T, options?: RootOptions & { source?: T }, ...extra: never[]): Promise<void> {
+    return attempt("scatter", extra, () => {
       const call = this.#rooted("scatter", values, options);
       let source: Values = values;
       try {
@@ -125,57 +152,67 @@ export class Group implements ProcessGroup {
     });
   }
 
-  reduceScatter<T extends Values>(values: T, options?: ReduceOptions): Promise<T> {
-    return attempt(() => this.#runInto(callOf("reduceScatter", values, options), values, 1, this.worldSize, options));
+  reduceScatter<T extends Values>(values: T, options?: ReduceOptions & OutputOption<T>, ...extra: never[]): Promise<T> {
+    return attempt("reduceScatter", extra, () =>
+      this.#runInto(callOf("reduceScatter", values, options), values, 1, this.worldSize, options),
+    );
   }
 
-  allToAll<T extends Values>(values: T, options?: CallOptions): Promise<T> {
-    return attempt(() => this.#runInto(callOf("allToAll", values, options), values, 1, 1, options));
+  allToAll<T extends Values>(values: T, options?: CallOptions, ...extra: never[]): Promise<T> {
+    return attempt("allToAll", extra, () => this.#runInto(callOf("allToAll", values, options), values, 1, 1, options));
   }
 
-  barrier(options?: WaitOptions): Promise<void> {
-    return attempt(() => this.#run(callOf("barrier", NOTHING, options), NOTHING, NOTHING, options, undefined));
+  barrier(options?: WaitOptions, ...extra: never[]): Promise<void> {
+    return attempt("barrier", extra, () =>
+      this.#run(callOf("barrier", NOTHING, options), NOTHING, NOTHING, options, undefined),
+    );
   }
 
-  send(values: Values, to: number, options?: CallOptions): Promise<void> {
-    return attempt(() => this.#message(callOf("send", values, options), values, this.rank, to, options));
+  send(values: Values, to: number, options?: CallOptions, ...extra: never[]): Promise<void> {
+    return attempt("send", extra, () => this.#message(callOf("send", values, options), values, this.rank, to, options));
   }
 
-  recv(values: Values, from: number, options?: CallOptions): Promise<void> {
-    return attempt(() => this.#message(callOf("recv", values, options), values, from, this.rank, options));
+  recv(values: Values, from: number, options?: CallOptions, ...extra: never[]): Promise<void> {
+    return attempt("recv", extra, () =>
+      this.#message(callOf("recv", values, options), values, from, this.rank, options),
+    );
   }
 
-  broadcastObject<T>(value: T | undefined, options?: RootOptions): Promise<T> {
-    return attempt(() => {
+  broadcastObject<T>(value: T | undefined, options?: RootOptions, ...extra: never[]): Promise<T> {
+    return attempt("broadcastObject", extra, () => {
       const root = this.#rootOf(options);
       const packed = pack(root === this.rank ? value : undefined);
-      return this.#exclusively(options, () => broadcastObject<T>(this.#lane, packed, root, options));
+      return this.#exclusively("broadcastObject", options, () =>
+        broadcastObject<T>(this.#stream, packed, root, options),
+      );
     });
   }
 
-  gatherObject<T>(value: T, options?: RootOptions): Promise<T[] | undefined> {
-    return attempt(() => {
+  gatherObject<T>(value: T, options?: RootOptions, ...extra: never[]): Promise<T[] | undefined> {
+    return attempt("gatherObject", extra, () => {
       const [root, packed] = [this.#rootOf(options), pack(value)];
-      return this.#exclusively(options, () => gatherObjects<T>(this.#lane, "gatherObject", packed, root, options));
+      return this.#exclusively("gatherObject", options, () =>
+        gatherObjects<T>(this.#stream, "gatherObject", packed, root, options),
+      );
     });
   }
 
-  allGatherObject<T>(value: T, options?: WaitOptions): Promise<T[]> {
+  allGatherObject<T>(value: T, options?: WaitOptions, ...extra: never[]): Promise<T[]> {
     const packed = pack(value);
-    const gather = () => gatherObjects<T>(this.#lane, "allGatherObject", packed, undefined, options) as Promise<T[]>;
-    return attempt(() => this.#exclusively(options, gather));
+    const gather = () => gatherObjects<T>(this.#stream, "allGatherObject", packed, undefined, options) as Promise<T[]>;
+    return attempt("allGatherObject", extra, () => this.#exclusively("allGatherObject", options, gather));
   }
 
-  subgroup(ranks: readonly number[], options?: WaitOptions): Promise<ProcessGroup | undefined> {
-    return attempt(() => {
+  subgroup(ranks: readonly number[], options?: WaitOptions, ...extra: never[]): Promise<ProcessGroup | undefined> {
+    return attempt("subgroup", extra, () => {
       checkMembers(ranks, this.worldSize);
       const listed = [...ranks];
-      return this.#exclusively(options, () => this.#openSubgroup(listed, options));
+      return this.#exclusively("subgroup", options, () => this.#openSubgroup(listed, options));
     });
   }
 
   abort(reason: unknown = new DOMException("the process group was aborted", "AbortError")): void {
-    this.#job.session.abort(reason);
+    this.#job.communicator.abort(reason);
   }
 
   close(): Promise<void> {
@@ -184,18 +221,18 @@ export class Group implements ProcessGroup {
   }
 
   async #close(): Promise<void> {
-    const { session } = this.#job;
+    const { communicator } = this.#job;
     await this.#order.drained;
-    await Promise.all(session.lanesUnder(this.#path).map((lane) => lane.drained()));
-    if (this.#path) return session.closeUnder(this.#path);
-    const hasFailed = session.hasEnded;
-    session.leave("closed the group");
+    await Promise.all(communicator.streamsUnder(this.#path).map((stream) => stream.drained()));
+    if (this.#path) return communicator.closeUnder(this.#path);
+    const hasFailed = communicator.hasEnded;
+    communicator.leave("closed the group");
     await this.#job.release(hasFailed);
   }
 
   #checkOpen(): void {
-    this.#job.session.throwIfEnded();
-    if (this.#closing || this.#lane.isClosed) throw closedError();
+    this.#job.communicator.throwIfEnded();
+    if (this.#closing || this.#stream.isClosed) throw closedError();
   }
 
   #rootOf(options: RootOptions | undefined): number {
@@ -208,14 +245,22 @@ export class Group implements ProcessGroup {
 
   #run<T>(call: Call, input: Values, output: Values, options: WaitOptions | undefined, result: T): Promise<T> {
     this.#checkOpen();
-    if (this.#order.isFree) return this.#lane.run(call, input, output, options, result);
-    return this.#order.enqueue(() => this.#lane.run(call, input, output, options, result), { exclusive: false });
+    if (this.#order.isFree) return this.#stream.run(call, input, output, options, result);
+    return this.#order.enqueue(() => this.#stream.run(call, input, output, options, result), { exclusive: false });
   }
 
-  /** Runs a call whose result is a new array, `times / parts` as long as its input. */
-  #runInto<T extends Values>(call: Call, values: T, times: number, parts: number, options?: WaitOptions): Promise<T> {
+  /** Runs a call whose result is another array, `times / parts` as long as its input. */
+  #runInto<T extends Values>(
+    call: Call,
+    values: T,
+    times: number,
+    parts: number,
+    options?: WaitOptions & OutputOption<T>,
+  ): Promise<T> {
     if (splitsEvenly(call, this.worldSize)) {
-      const output = newArrayLike(values, (values.length * times) / parts);
+      const length = (values.length * times) / parts;
+      if (options?.output !== undefined) checkOutput(call.operation, options.output, values, length, this.rank);
+      const output = options?.output ?? newArrayLike(values, length);
       return this.#run(call, values, output, options, output);
     }
     return this.#run(call, values, values, options, undefined).then(() => {
@@ -225,8 +270,8 @@ export class Group implements ProcessGroup {
     });
   }
 
-  #exclusively<T>(options: WaitOptions | undefined, start: () => Promise<T>): Promise<T> {
-    checkWaitOptions(options);
+  #exclusively<T>(operation: Operation, options: WaitOptions | undefined, start: () => Promise<T>): Promise<T> {
+    checkCallOptions(operation, options);
     this.#checkOpen();
     return this.#order.enqueue(start, { exclusive: true });
   }
@@ -235,28 +280,28 @@ export class Group implements ProcessGroup {
     const ends = [from, to].map((rank) => checkRank(`the peer of a ${call.operation}`, rank, this.worldSize));
     if (from === to) throw new RangeError(`rank ${from} cannot ${call.operation} with itself as the peer`);
     this.#checkOpen();
-    const { session } = this.#job;
+    const { communicator } = this.#job;
     const name = `${this.#path}${from}>${to}`;
-    const members = ends.map((rank) => this.#lane.members[rank]!);
-    const lane = session.lanes.get(name) ?? session.openLane(this.#owner, name, members);
-    return lane.run(call, values, values, options, undefined);
+    const members = ends.map((rank) => this.#stream.members[rank]!);
+    const stream = communicator.streams.get(name) ?? communicator.openStream(this.#owner, name, members);
+    return stream.run(call, values, values, options, undefined);
   }
 
   async #openSubgroup(ranks: number[], options: WaitOptions | undefined): Promise<Group | undefined> {
     const listed = `[${ranks.join(", ")}]`;
-    const { session } = this.#job;
+    const { communicator } = this.#job;
     type Request = [listed: string, lastNumber: number];
-    const own = pack([listed, session.lastGroupNumber]);
-    const requests = (await gatherObjects<Request>(this.#lane, "subgroup", own, undefined, options))!;
+    const own = pack([listed, communicator.lastGroupNumber]);
+    const requests = (await gatherObjects<Request>(this.#stream, "subgroup", own, undefined, options))!;
     const other = requests.findIndex(([theirs]) => theirs !== listed);
     if (other >= 0) {
       const calls = `rank ${this.rank} called subgroup(${listed}), but rank ${other} called subgroup(${requests[other]![0]})`;
       throw new Error(`${calls}; every rank must pass the same list, whether it is on it or not`);
     }
     const number = Math.max(...requests.map(([, lastNumber]) => lastNumber)) + 1;
-    session.lastGroupNumber = Math.max(session.lastGroupNumber, number);
+    communicator.lastGroupNumber = Math.max(communicator.lastGroupNumber, number);
     const path = `${this.#path}${++this.#subgroupCount}/`;
-    const members = ranks.map((rank) => this.#lane.members[rank]!);
+    const members = ranks.map((rank) => this.#stream.members[rank]!);
     return ranks.includes(this.rank) ? Group.open(this.#job, members, options, path, number) : undefined;
   }
 }

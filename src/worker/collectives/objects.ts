@@ -5,7 +5,7 @@ import { messageOf } from "../../common/errors.js";
 import type { Values } from "../process-group.js";
 import { callOf } from "./arguments.js";
 import type { Operation } from "./call.js";
-import type { Lane } from "./lane.js";
+import type { Stream } from "./stream.js";
 
 const MAX_OBJECT_BYTES = 64 << 20;
 /** In place of a size. The other ranks must hear of it, or they would wait for the bytes. */
@@ -31,32 +31,37 @@ function unsendable(operation: Operation, rank: number): Error {
   return new TypeError(`rank ${rank} passed ${operation} an object that is over 64 MiB or cannot be serialized`);
 }
 
-function runner(lane: Lane, options: WaitOptions | undefined) {
+function runner(stream: Stream, options: WaitOptions | undefined) {
   const wait = { timeoutMs: options?.timeoutMs, signal: options?.signal };
   return <T extends Values>(operation: Operation, input: Values, output: T, root?: number): Promise<T> =>
-    lane.run(callOf(operation, input, wait, root), input, output, wait, output);
+    stream.run(callOf(operation, input, wait, root), input, output, wait, output);
 }
 
-export async function broadcastObject<T>(lane: Lane, packed: Packed, root: number, options?: WaitOptions): Promise<T> {
-  const run = runner(lane, options);
+export async function broadcastObject<T>(
+  stream: Stream,
+  packed: Packed,
+  root: number,
+  options?: WaitOptions,
+): Promise<T> {
+  const run = runner(stream, options);
   const size = sizeOf(packed);
   await run("broadcastObject", size, size, root);
   if (packed instanceof Error) throw packed;
   if (size[0] === UNSENDABLE) throw unsendable("broadcastObject", root);
-  const bytes = lane.layout.rank === root ? packed : Buffer.alloc(size[0]!);
+  const bytes = stream.layout.rank === root ? packed : Buffer.alloc(size[0]!);
   return deserialize(await run("broadcast", bytes, bytes, root));
 }
 
 /** With no root, every rank gets the objects. */
 export async function gatherObjects<T>(
-  lane: Lane,
+  stream: Stream,
   operation: Operation,
   packed: Packed,
   root: number | undefined,
   options?: WaitOptions,
 ): Promise<T[] | undefined> {
-  const run = runner(lane, options);
-  const { rank, size } = lane.layout;
+  const run = runner(stream, options);
+  const { rank, size } = stream.layout;
   const sizes = [...(await run(operation, sizeOf(packed), new Int32Array(size), root))];
   if (packed instanceof Error) throw packed;
   if (sizes.includes(UNSENDABLE)) throw unsendable(operation, sizes.indexOf(UNSENDABLE));

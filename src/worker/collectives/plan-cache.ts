@@ -1,11 +1,13 @@
 import { type Call, isSameCall } from "./call.js";
 import type { Layout } from "./plans/layout.js";
-import { type Plan, SELF } from "./plans/plan.js";
+import { type Plan, SCRATCH, SELF } from "./plans/plan.js";
 import { planCall } from "./plans/planner.js";
 
 export interface Prepared {
   plan: Plan;
   bytesSent: number;
+  /** Whether it changes the caller's output, which for a call in place is also its input. */
+  writes: boolean;
 }
 
 /** About 10 MB of plans. */
@@ -36,7 +38,8 @@ export class PlanCache {
       this.#steps = 0;
     }
     this.#steps += steps.length + 4;
-    const prepared = { plan, bytesSent: plan.sends.reduce((sum, { bytes }) => sum + bytes, 0) };
+    const writes = plan.receives.some(({ target, bytes }) => bytes > 0 && target.buffer !== SCRATCH.buffer);
+    const prepared = { plan, writes, bytesSent: plan.sends.reduce((sum, { bytes }) => sum + bytes, 0) };
     this.#byLength.set(call.length, [...(this.#byLength.get(call.length) ?? []), prepared]);
     return prepared;
   }

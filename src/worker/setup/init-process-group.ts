@@ -1,14 +1,16 @@
 import { hostname } from "node:os";
 import { firstNodeAddress } from "../../cluster/slurm-address.js";
+import { checkNoMoreArguments, checkOptionNames } from "../../common/arguments.js";
 import { MAX_TIMER_MS, type WaitOptions, within } from "../../common/deadline.js";
+import { explainIfOutOfDescriptors, throwIfOutOfDescriptors } from "../../common/descriptors.js";
 import { formatEndpoint } from "../../common/endpoint.js";
 import { messageOf } from "../../common/errors.js";
 import type { Store } from "../../store/index.js";
 import { loadAddon } from "../addon.js";
 import { checkWaitOptions } from "../collectives/arguments.js";
+import { Communicator } from "../collectives/communicator.js";
 import { recordEnd, recordSetUp } from "../collectives/flight-recorder.js";
 import { Group } from "../collectives/group.js";
-import { Session } from "../collectives/session.js";
 import { describePeers } from "../errors.js";
 import { watchCollectives } from "../monitoring/watch-collectives.js";
 import type { ProcessGroup } from "../process-group.js";
@@ -52,18 +54,19 @@ async function listen(connector: Connector, settings: WorkerSettings, wait: Wait
   try {
     return [advertise, await connector.listen(bind)];
   } catch (cause) {
+    throwIfOutOfDescriptors(cause, `rank ${settings.rank}`);
     const remedy = "give an address of this host with --local-addr or TSRUN_LOCAL_ADDR";
     throw new Error(`rank ${settings.rank} cannot listen on ${advertise} (${messageOf(cause)}); ${remedy}`, { cause });
   }
 }
 
-/** Finds the other ranks, and gives a session that is not yet linked to them. */
+/** Finds the other ranks, and gives a communicator that is not yet linked to them. */
 async function meet(
   settings: WorkerSettings,
-  stores: { job: Store; cards: Store },
+  stores: { job: Store; peers: Store },
   wait: Wait,
   callTimeoutMs: number,
-): Promise<{ session: Session; memory: SharedMemoryPolicy }> {
+): Promise<{ communicator: Communicator; memory: SharedMemoryPolicy }> {
   const { rank, worldSize, transport } = settings;
   const { addon, problem } =
     worldSize > 1 ? loadAddon<Addon>(settings.addonPath) : { addon: undefined, problem: undefined };
@@ -75,8 +78,8 @@ async function meet(
     const tcpOnly = transport === "tcp" ? TCP_BY_CHOICE : problem;
     const identity = { rank, host: hostname(), pid: process.pid, worldSize, node };
     const own: PeerInfo = { ...identity, address, port, secret: connector.secret, tcpOnly };
-    const cards = await exchangePeers(stores.cards, own, wait);
-    return { session: new Session({ rank, cards, connector, addon, timeoutMs: callTimeoutMs }), memory };
+    const peers = await exchangePeers(stores.peers, own, wait);
+    return { communicator: new Communicator({ rank, peers, connector, addon, timeoutMs: callTimeoutMs }), memory };
   } catch (error) {
     connector.close();
     throw error;
@@ -87,7 +90,9 @@ async function meet(
  * Joins the other ranks of the job, as described by the environment that tsrun, srun or mpirun gave this process, or by
  * RANK, WORLD_SIZE, MASTER_ADDR and MASTER_PORT. With none of these, gives a group of one.
  */
-export async function initProcessGroup(options: InitOptions = {}): Promise<ProcessGroup> {
+export async function initProcessGroup(options: InitOptions = {}, ...extra: never[]): Promise<ProcessGroup> {
+  checkNoMoreArguments("initProcessGroup(options)", extra);
+  checkOptionNames("initProcessGroup", options, ["timeoutMs", "signal", "env"]);
   checkWaitOptions(options);
   const env = options.env ?? process.env;
   const settings = readEnvironment(env);
@@ -102,37 +107,37 @@ export async function initProcessGroup(options: InitOptions = {}): Promise<Proce
   const store = jobStore.store.withPrefix(`generation/${generation}`);
   // Beside the users' keys rather than among them, yet still under the prefix that the server drops.
   const internal = store.withPrefix(`tsrun/group-${index}`);
-  let session: Session | undefined;
+  let communicator: Communicator | undefined;
   watchCollectives();
   const ticket = recordSetUp(generation, performance.now());
   try {
-    const stores = { job: jobStore.store, cards: internal.withPrefix("cards") };
+    const stores = { job: jobStore.store, peers: internal.withPrefix("peers") };
     const met = await meet(settings, stores, wait, options.timeoutMs ?? CALL_TIMEOUT_MS);
-    session = met.session;
-    const { cards, watch } = session;
-    const unconnected = (): string => `a link to ${describePeers(watch.unconnected.map((peer) => cards[peer]!))}`;
-    await within(Promise.race([watch.connect(), session.ended]), unconnected, wait);
+    communicator = met.communicator;
+    const { peers, watch } = communicator;
+    const unconnected = (): string => `a link to ${describePeers(watch.unconnected.map((peer) => peers[peer]!))}`;
+    await within(Promise.race([watch.connect(), communicator.ended]), unconnected, wait);
     recordEnd(ticket, "completed", performance.now(), 0);
-    const neighbours = cards.filter(({ node }) => node === cards[rank]!.node);
+    const neighbours = peers.filter(({ node }) => node === peers[rank]!.node);
     met.memory.review(neighbours);
     const job = {
-      session,
+      communicator,
       store: store.withPrefix("user"),
       generation,
-      localRank: settings.localRank ?? neighbours.indexOf(cards[rank]!),
+      localRank: settings.localRank ?? neighbours.indexOf(peers[rank]!),
       localWorldSize: settings.localWorldSize ?? neighbours.length,
       release: async (hasFailed: boolean): Promise<void> => {
         await leaveHostedStore(internal, settings, hasFailed);
         await jobStore.close();
       },
     };
-    const group = await Group.open(job, [...cards.keys()], wait);
+    const group = await Group.open(job, [...peers.keys()], wait);
     await met.memory.notice;
     return group;
   } catch (error) {
     recordEnd(ticket, "failed", performance.now(), 0);
-    session?.abort(error);
+    communicator?.abort(error);
     void jobStore.close();
-    throw error;
+    throw explainIfOutOfDescriptors(error, `rank ${rank}`);
   }
 }

@@ -1,5 +1,6 @@
 import { randomBytes } from "node:crypto";
 import type { WaitOptions } from "../../common/deadline.js";
+import { throwIfOutOfDescriptors } from "../../common/descriptors.js";
 import { type Endpoint, formatEndpoint, isLoopback } from "../../common/endpoint.js";
 import { codeOf, messageOf } from "../../common/errors.js";
 import { connectStore, type Store, StoreServer } from "../../store/index.js";
@@ -31,6 +32,7 @@ async function host(endpoint: Endpoint, token: string | undefined): Promise<Stor
     return server;
   } catch (cause) {
     hosted.delete(formatEndpoint(endpoint));
+    throwIfOutOfDescriptors(cause, "this rank");
     const problem =
       codeOf(cause) === "EADDRINUSE" ? "the port is taken; set MASTER_PORT to a free one" : messageOf(cause);
     throw new Error(`this rank cannot host the store at ${formatEndpoint(endpoint)}: ${problem}`, { cause });

@@ -22,7 +22,7 @@ export class SharedMemoryPolicy implements MemoryPolicy {
     this.#jobStore = jobStore;
   }
 
-  /** Given the cards of this node's ranks. */
+  /** `neighbours` are the ranks of this node. */
   review(neighbours: readonly PeerInfo[]): void {
     if (neighbours.length < 2 || this.#transport === "tcp") return;
     const isWorthSaying = ({ tcpOnly }: PeerInfo) =>

@@ -18,7 +18,7 @@ async function explainTimeout(store: Store, keys: string[], timeoutMs: number, e
   );
 }
 
-/** Publishes this rank's card, and gives every rank's once they are all there. */
+/** Publishes how to reach this rank, and gives every rank's once they are all there. */
 export async function exchangePeers(
   store: Store,
   own: PeerInfo,
@@ -31,15 +31,15 @@ export async function exchangePeers(
     throw new Error(`${describePeer(holder)} has already joined as this rank; give every process its own RANK`);
   });
   const read = (bytes: Buffer): PeerInfo => {
-    const card: PeerInfo = JSON.parse(bytes.toString());
-    if (card.worldSize === own.worldSize) return { ...card, address: inZoneOf(own.address, card.address) };
-    const sizes = `${describePeer(own)} has a world size of ${own.worldSize}, but ${describePeer(card)} has ${card.worldSize}`;
+    const peer: PeerInfo = JSON.parse(bytes.toString());
+    if (peer.worldSize === own.worldSize) return { ...peer, address: inZoneOf(own.address, peer.address) };
+    const sizes = `${describePeer(own)} has a world size of ${own.worldSize}, but ${describePeer(peer)} has ${peer.worldSize}`;
     throw new Error(`${sizes}; give every rank the same WORLD_SIZE`);
   };
   try {
-    // Rank 0's card is also read alone, because a rank that expects too many would wait for the rest for ever.
-    const [cards] = await Promise.all([store.multiGet(keys, wait), claimed, store.get("0", wait).then(read)]);
-    return cards.map(read);
+    // Rank 0's entry is also read alone, because a rank that expects too many would wait for the rest for ever.
+    const [peers] = await Promise.all([store.multiGet(keys, wait), claimed, store.get("0", wait).then(read)]);
+    return peers.map(read);
   } catch (error) {
     throw error instanceof TimeoutError ? await explainTimeout(store, keys, wait.timeoutMs, error) : error;
   }

@@ -1,8 +1,9 @@
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
-import { closeSync } from "node:fs";
+import { closeSync, openSync } from "node:fs";
 import { type AddressInfo, createServer, type Server } from "node:net";
 import { type Deferred, deferred } from "../../common/deadline.js";
+import { throwIfOutOfDescriptors } from "../../common/descriptors.js";
 import { formatEndpoint } from "../../common/endpoint.js";
 import { codeOf, messageOf } from "../../common/errors.js";
 import type { Peer } from "../errors.js";
@@ -41,6 +42,8 @@ const MAX_STRANGERS = 1024;
 const GREETING_TIMEOUT_MS = 10_000;
 /** A rank that computes between connecting and greeting is dropped as a stranger, and has to dial again. */
 const DIAL_ATTEMPTS = 3;
+/** The socket, the addon's copy of it, and the shared memory. */
+const DESCRIPTORS_FOR_A_LINK = 3;
 
 export function discard({ connection, segment }: Link): void {
   connection.close();
@@ -105,6 +108,18 @@ export class Connector {
     return arrival.promise;
   }
 
+  /** Node drops a connection that it has no descriptor for, and says nothing, so this looks before a link is made. */
+  checkDescriptors(): void {
+    const opened: number[] = [];
+    try {
+      while (opened.length < DESCRIPTORS_FOR_A_LINK) opened.push(openSync("/dev/null", "r"));
+    } catch (error) {
+      throwIfOutOfDescriptors(error, `rank ${this.#rank}`);
+    } finally {
+      for (const descriptor of opened) closeSync(descriptor);
+    }
+  }
+
   /** Links that were handed out stay open. */
   close(): void {
     this.#isClosed = true;
@@ -119,6 +134,7 @@ export class Connector {
       const fd = this.#memory.createSegment(peer, ringBytes);
       return fd === undefined ? undefined : { fd, ringBytes, side: 0 };
     } catch (error) {
+      throwIfOutOfDescriptors(error, `rank ${this.#rank}`);
       const remedy = "make it larger, as with docker run --shm-size";
       this.#memory.onFallback(`/dev/shm cannot supply ${ringBytes >> 9} KiB more (${messageOf(error)}; ${remedy})`);
       return undefined;
@@ -129,7 +145,7 @@ export class Connector {
     const endpoint = { host: peer.address, port: peer.port };
     const key: Key = { token: this.#token, secret: peer.secret };
     const frame = seal(key, hello);
-    let cause = "it turned the connection down";
+    let cause = "it turned the connection down, perhaps for lack of file descriptors (ulimit -n)";
     for (let attempt = 0; attempt < DIAL_ATTEMPTS && !this.#isClosed; attempt++) {
       const connection = Connection.dial(endpoint);
       this.#dialing.add(connection);
@@ -140,6 +156,7 @@ export class Connector {
       if (welcome && !this.#isClosed) return [connection, welcome];
       cause = codeOf(connection.closure?.error) ?? cause;
       connection.close();
+      throwIfOutOfDescriptors(connection.closure?.error, `rank ${this.#rank}`);
     }
     throw new UnreachableError(`cannot be reached at ${formatEndpoint(endpoint)} by rank ${this.#rank}: ${cause}`);
   }

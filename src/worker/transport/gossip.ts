@@ -24,21 +24,21 @@ export function neighboursOf(rank: number, size: number): number[] {
 export class Gossip<Notice> {
   readonly #connector: Connector;
   readonly #rank: number;
-  readonly #cards: readonly PeerInfo[];
+  readonly #peers: readonly PeerInfo[];
   readonly #handlers: GossipHandlers<Notice>;
   readonly #connections = new Map<number, Connection>();
   readonly #seen = new Set<string>();
   #isClosed = false;
 
-  constructor(connector: Connector, rank: number, cards: readonly PeerInfo[], handlers: GossipHandlers<Notice>) {
+  constructor(connector: Connector, rank: number, peers: readonly PeerInfo[], handlers: GossipHandlers<Notice>) {
     this.#connector = connector;
     this.#rank = rank;
-    this.#cards = cards;
+    this.#peers = peers;
     this.#handlers = handlers;
   }
 
   get unconnected(): number[] {
-    return neighboursOf(this.#rank, this.#cards.length).filter((rank) => !this.#connections.has(rank));
+    return neighboursOf(this.#rank, this.#peers.length).filter((rank) => !this.#connections.has(rank));
   }
 
   /** Resolves once every neighbour is connected, so never after a failure. */
@@ -48,7 +48,7 @@ export class Gossip<Notice> {
       for (const rank of this.unconnected) {
         const linked =
           this.#rank < rank
-            ? this.#connector.dial(this.#cards[rank]!, LINK_NAME)
+            ? this.#connector.dial(this.#peers[rank]!, LINK_NAME)
             : this.#connector.accept(rank, LINK_NAME);
         linked.then(
           ({ connection }) => {

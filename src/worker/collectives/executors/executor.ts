@@ -3,7 +3,7 @@ import type { Link } from "../../transport/connector.js";
 import { HEADER_BYTES } from "../call.js";
 import type { Plan } from "../plans/plan.js";
 
-// Places in a lane's status, and kinds of fault, as in native/collectives/lane.h.
+// Places in a stream's status, and kinds of fault, as in native/collectives/stream.h.
 export const COMPLETED = 0;
 export const WAITED_MICROSECONDS = 1;
 export const FAULT = 2;
@@ -32,6 +32,8 @@ export interface Runner {
 /** Made with a callback, which it calls from the event loop when a runner's status may have changed. */
 export interface Executor {
   openRunner(size: number): Runner;
+  /** False if transferring or shrinking the array in mid-call could crash a runner, which must then get a copy. */
+  isSafeWith(values: Values): boolean;
   /** Its runners must have been closed. */
   close(): void;
 }

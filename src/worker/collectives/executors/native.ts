@@ -1,4 +1,5 @@
 import { closeSync } from "node:fs";
+import type { Values } from "../../process-group.js";
 import type { Addon } from "../../transport/addon.js";
 import { encodePlan, type Plan } from "../plans/plan.js";
 import { COMPLETED, type Executor, newStatus, type Runner } from "./executor.js";
@@ -9,7 +10,7 @@ const BUSY_LOOP_MS = 0.15;
 /** Runs plans in the addon: on this thread while its event loop is idle, and otherwise in the background. */
 export class NativeExecutor implements Executor {
   readonly #addon: Addon;
-  readonly #engine: unknown;
+  readonly #driver: unknown;
   readonly #onProgress: () => void;
   readonly #encoded = new WeakMap<Plan, Float64Array>();
   #nextTurn: NodeJS.Immediate | undefined;
@@ -20,21 +21,21 @@ export class NativeExecutor implements Executor {
   constructor(addon: Addon, onProgress: () => void) {
     this.#addon = addon;
     this.#onProgress = onProgress;
-    this.#engine = addon.start(onProgress);
+    this.#driver = addon.start(onProgress);
   }
 
   openRunner(size: number): Runner {
-    const [addon, engine] = [this.#addon, this.#engine];
+    const [addon, driver] = [this.#addon, this.#driver];
     const status = newStatus();
-    const lane = addon.openLane(engine, status, size);
+    const stream = addon.openStream(driver, status, size);
     let submitted = 0;
     return {
       status,
       attach: (peer, { connection, segment }) => {
         try {
           addon.attach(
-            engine,
-            lane,
+            driver,
+            stream,
             peer,
             connection.fd,
             segment?.fd ?? -1,
@@ -47,19 +48,26 @@ export class NativeExecutor implements Executor {
         }
       },
       submit: (plan, input, output) => {
-        addon.submit(engine, lane, this.#encode(plan), input, output);
+        const isAmongOthers = addon.submit(driver, stream, this.#encode(plan), input, output);
         submitted = (submitted + 1) | 0;
-        if (Atomics.load(status, COMPLETED) === submitted) return;
+        if (!isAmongOthers && Atomics.load(status, COMPLETED) === submitted) return;
         this.#lastLap = "none";
         this.#askForTurn();
       },
-      close: () => addon.closeLane(engine, lane),
+      close: () => addon.closeStream(driver, stream),
     };
+  }
+
+  /** Shrinking a buffer unmaps its end, pinned or not. */
+  isSafeWith({ buffer }: Values): boolean {
+    return this.#addon.pinsArrays
+      ? !(buffer as { resizable?: boolean }).resizable
+      : buffer instanceof SharedArrayBuffer;
   }
 
   close(): void {
     clearImmediate(this.#nextTurn);
-    this.#addon.stop(this.#engine);
+    this.#addon.stop(this.#driver);
   }
 
   #encode(plan: Plan): Float64Array {
@@ -79,9 +87,9 @@ export class NativeExecutor implements Executor {
   readonly #takeTurn = (): void => {
     this.#nextTurn = undefined;
     const isBusy = performance.now() - this.#askedAt > BUSY_LOOP_MS;
-    // One slow lap may have been the last of the work. After two, the background thread is left to it.
-    // The first lap proves no idleness, as it ends before whatever was queued just after the call.
-    const goOn = isBusy ? this.#lastLap !== "slow" : this.#addon.takeTurn(this.#engine, this.#lastLap !== "none");
+    // After two slow laps in a row, the event loop is busy, so the work is left to the background thread.
+    // The first lap never sleeps: callbacks that were queued just after the call have not run yet.
+    const goOn = isBusy ? this.#lastLap !== "slow" : this.#addon.takeTurn(this.#driver, this.#lastLap !== "none");
     this.#lastLap = isBusy ? "slow" : "quick";
     if (goOn) this.#askForTurn();
     this.#onProgress();

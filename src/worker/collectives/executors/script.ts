@@ -1,9 +1,21 @@
-// Runs plans without the addon, on the event loop. It speaks the same bytes as native/collectives/lane.c, so the two can be mixed.
+// Runs plans without the addon, on the event loop. It sends the same bytes as native/collectives/stream.c, so a job
+// can mix the two.
+import Denque from "denque";
 import type { Values } from "../../process-group.js";
 import { type Connection, MAX_COPIED_BYTES } from "../../transport/connection.js";
 import type { Link } from "../../transport/connector.js";
 import { encodeHeader, HEADER_BYTES } from "../call.js";
-import { DIVIDE, type Place, type Plan, REDUCE, SCRATCH_BYTES, SELF, type Step, WITH_HEADER } from "../plans/plan.js";
+import {
+  CLEAR,
+  DIVIDE,
+  type Place,
+  type Plan,
+  REDUCE,
+  SCRATCH_BYTES,
+  SELF,
+  type Transfer,
+  WITH_HEADER,
+} from "../plans/plan.js";
 import * as state from "./executor.js";
 import { reduceInto } from "./reduce.js";
 
@@ -29,13 +41,31 @@ interface Cursor {
 
 const bytesOf = (values: Values): Uint8Array =>
   values.length > 0 ? new Uint8Array(values.buffer, values.byteOffset, values.byteLength) : NOTHING;
-const headerBytes = (step: Step): number => (step.flags & WITH_HEADER ? HEADER_BYTES : 0);
+const headerBytes = (step: Transfer): number => (step.flags & WITH_HEADER ? HEADER_BYTES : 0);
 
 function view(task: Task, { buffer, offset }: Place, from: number, to: number): Uint8Array {
-  return task.buffers[buffer]!.subarray(offset + from, offset + to);
+  return from === to ? NOTHING : task.buffers[buffer]!.subarray(offset + from, offset + to);
 }
 
-function move(cursor: Cursor, step: Step, bytes: number): boolean {
+/** False once an array has been transferred or shrunk. */
+function fits({ buffers }: Task, { source, target, bytes }: Transfer): boolean {
+  const holds = ({ buffer, offset }: Place): boolean => offset + bytes <= buffers[buffer]!.length;
+  return holds(source) && holds(target);
+}
+
+function reductionAt({ plan }: Task, step: Transfer): Plan["reduction"] {
+  const { type, op, divisor } = plan.reduction;
+  return { type, op: op === "avg" && !(step.flags & DIVIDE) ? "sum" : op, divisor };
+}
+
+function workLocally(task: Task, step: Transfer): void {
+  const [target, source] = [view(task, step.target, 0, step.bytes), view(task, step.source, 0, step.bytes)];
+  if (step.flags & CLEAR) target.fill(0);
+  else if (step.flags & REDUCE) reduceInto(reductionAt(task, step), target, target, source);
+  else target.set(source);
+}
+
+function move(cursor: Cursor, step: Transfer, bytes: number): boolean {
   cursor.bytes += bytes;
   if (cursor.bytes === headerBytes(step) + step.bytes) {
     cursor.steps++;
@@ -51,7 +81,7 @@ class ScriptRunner implements state.Runner {
   /** Collects a header, or a piece to reduce, until it is whole. */
   readonly #staging = new Uint8Array(PIECE_BYTES);
   readonly #onProgress: () => void;
-  #tasks: Task[] = [];
+  readonly #tasks = new Denque<Task>();
   #waitingSince: number | undefined;
 
   constructor(onProgress: () => void) {
@@ -73,14 +103,14 @@ class ScriptRunner implements state.Runner {
   }
 
   close(): void {
-    this.#tasks = [];
+    this.#tasks.clear();
     for (const connection of this.#connections.values()) connection.close();
   }
 
   /** Goes as far as it can, and returns whether the status changed. */
   #advance(): boolean {
     const before = this.#tasks.length;
-    for (let task = this.#tasks[0]; task && !this.status[state.FAULT]; task = this.#tasks[0]) {
+    for (let task = this.#tasks.peekFront(); task && !this.status[state.FAULT]; task = this.#tasks.peekFront()) {
       const sent = this.#send(task);
       if (this.#receive(task) || sent) continue;
       if (task.sends.steps < task.plan.sends.length || task.receives.steps < task.plan.receives.length) break;
@@ -92,7 +122,7 @@ class ScriptRunner implements state.Runner {
     return this.#tasks.length < before || this.status[state.FAULT] !== 0;
   }
 
-  #fail(fault: number, { peer }: Step): false {
+  #fail(fault: number, { peer }: Transfer): false {
     if (!this.status[state.FAULT]) this.status.set([fault, peer], state.FAULT);
     return false;
   }
@@ -101,14 +131,15 @@ class ScriptRunner implements state.Runner {
     const step = task.plan.sends[task.sends.steps];
     const connection = step && step.after <= task.receives.steps ? this.#connections.get(step.peer) : undefined;
     if (!step || !connection || connection.isWriting) return false;
+    if (!fits(task, step)) return this.#fail(state.BAD_PLAN, step);
     const { closure } = connection;
     if (closure && (closure.wasWriting || !task.isLent)) return this.#fail(state.LINK_LOST, step);
     const head = task.sends.bytes < headerBytes(step) ? task.header : NOTHING;
     const body = view(task, step.source, 0, step.bytes);
-    const fits = HEADER_BYTES + body.length <= MAX_COPIED_BYTES;
-    if (fits || head.length > 0) {
-      connection.write(head, fits ? body : NOTHING);
-      return move(task.sends, step, head.length + (fits ? body.length : 0));
+    const isSmall = HEADER_BYTES + body.length <= MAX_COPIED_BYTES;
+    if (isSmall || head.length > 0) {
+      connection.write(head, isSmall ? body : NOTHING);
+      return move(task.sends, step, head.length + (isSmall ? body.length : 0));
     }
     task.isLent = !task.isLent;
     if (task.isLent) connection.lend(body);
@@ -118,8 +149,9 @@ class ScriptRunner implements state.Runner {
   #receive(task: Task): boolean {
     const step = task.plan.receives[task.receives.steps];
     if (!step || step.after > task.sends.steps) return false;
+    if (!fits(task, step)) return this.#fail(state.BAD_PLAN, step);
     if (step.peer === SELF) {
-      view(task, step.target, 0, step.bytes).set(view(task, step.source, 0, step.bytes));
+      workLocally(task, step);
       return move(task.receives, step, step.bytes);
     }
     const connection = this.#connections.get(step.peer);
@@ -130,7 +162,7 @@ class ScriptRunner implements state.Runner {
     return move(task.receives, step, bytes);
   }
 
-  #readHeader(task: Task, step: Step, connection: Connection): number {
+  #readHeader(task: Task, step: Transfer, connection: Connection): number {
     const done = task.receives.bytes;
     const bytes = connection.read(this.#staging.subarray(done, HEADER_BYTES));
     if (done + bytes < HEADER_BYTES) {
@@ -145,19 +177,22 @@ class ScriptRunner implements state.Runner {
     return 0;
   }
 
-  #readBody(task: Task, step: Step, connection: Connection, done: number): number {
+  #readBody(task: Task, step: Transfer, connection: Connection, done: number): number {
     if (!(step.flags & REDUCE)) return connection.read(view(task, step.target, done, step.bytes));
     const from = done - (done % PIECE_BYTES);
     const to = Math.min(from + PIECE_BYTES, step.bytes);
     const bytes = connection.read(this.#staging.subarray(done - from, to - from));
     if (done + bytes < to) return bytes;
-    const { type, op, divisor } = task.plan.reduction;
-    const reduction = { type, op: op === "avg" && !(step.flags & DIVIDE) ? "sum" : op, divisor } as const;
-    reduceInto(reduction, view(task, step.target, from, to), view(task, step.source, from, to), this.#staging);
+    reduceInto(
+      reductionAt(task, step),
+      view(task, step.target, from, to),
+      view(task, step.source, from, to),
+      this.#staging,
+    );
     return bytes;
   }
 }
 
 export function scriptExecutor(onProgress: () => void): state.Executor {
-  return { openRunner: () => new ScriptRunner(onProgress), close: () => {} };
+  return { openRunner: () => new ScriptRunner(onProgress), isSafeWith: () => true, close: () => {} };
 }

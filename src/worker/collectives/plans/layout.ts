@@ -16,7 +16,12 @@ export interface Layout {
   ring: number[];
   /** The log-step exchange, after which every rank has heard, at some remove, from every other. */
   rounds: Message[][];
+  /** A few ranks on one node, who all talk to each other directly. */
+  isMesh: boolean;
 }
+
+/** Beyond this, the links would take too much shared memory. */
+const MAX_MESH_SIZE = 8;
 
 export function powersOfTwoBelow(limit: number): number[] {
   const powers = [];
@@ -50,9 +55,12 @@ function logStepRounds(teams: number[][]): Message[][] {
 /** `nodes` names the node of each rank. */
 export function layoutOf(rank: number, nodes: readonly string[]): Layout {
   const byNode = new Map<string, number[]>();
-  for (const [member, node] of nodes.entries()) byNode.set(node, [...(byNode.get(node) ?? []), member]);
+  for (const [member, node] of nodes.entries()) {
+    if (!byNode.get(node)?.push(member)) byNode.set(node, [member]);
+  }
   const teams = byNode.size > 1 ? [...byNode.values()] : nodes.map((_, member) => [member]);
-  return { rank, size: nodes.length, teams, ring: teams.flat(), rounds: logStepRounds(teams) };
+  const isMesh = byNode.size === 1 && nodes.length > 1 && nodes.length <= MAX_MESH_SIZE;
+  return { rank, size: nodes.length, teams, ring: teams.flat(), rounds: logStepRounds(teams), isMesh };
 }
 
 /** The same circle, starting at `first`. */
@@ -62,7 +70,8 @@ export function rotate(circle: readonly number[], first: number): number[] {
 }
 
 /** The peers with which this rank exchanges large messages. */
-export function ringPeers({ rank, ring, teams }: Layout): number[] {
+export function bulkPeers({ rank, ring, teams, isMesh }: Layout): number[] {
+  if (isMesh) return ring.filter((peer) => peer !== rank);
   const circles = [ring, teams.map((team) => team[0]!)].filter((circle) => circle.length > 1 && circle.includes(rank));
   return circles.map((circle) => rotate(circle, rank)).flatMap((circle) => [circle[1]!, circle.at(-1)!]);
 }

@@ -1,5 +1,6 @@
-// Every collective opens with the log-step exchange of headers, whatever its operation and size. So ranks that disagree
-// always meet, and no rank finishes a call that another did not make. Small calls carry their data along.
+// Outside a mesh, every collective opens with the log-step exchange of headers, whatever its operation and size. So
+// ranks that disagree always meet, and no rank finishes a call that another did not make. Small calls carry their data
+// along.
 import type { Layout } from "./layout.js";
 import { DIVIDE, INPUT, type Place, type PlanBuilder, REDUCE, WITH_HEADER } from "./plan.js";
 
@@ -23,11 +24,6 @@ export function logStepAllReduce(
     partial = target;
   }
   if (partial !== target) steps.copy(partial, target, bytes);
-}
-
-/** Headers only: a barrier. */
-export function agree(steps: PlanBuilder, layout: Layout): void {
-  logStepAllReduce(steps, layout, INPUT, INPUT, 0);
 }
 
 /** A message carries the data if its sender has it by then and its receiver does not. */

@@ -1,7 +1,7 @@
 import type { DataType, ReduceOp } from "../../process-group.js";
 import { type Call, DATA_TYPES, encodeHeader, REDUCE_OPS } from "../call.js";
 
-// These numbers, and the layout that `encodePlan` writes, are also in native/collectives/lane.h.
+// These numbers, and the layout that `encodePlan` writes, are also in native/collectives/stream.h.
 export const INPUT: Place = { buffer: 0, offset: 0 };
 export const OUTPUT: Place = { buffer: 1, offset: 0 };
 export const SCRATCH: Place = { buffer: 2, offset: 0 };
@@ -12,8 +12,12 @@ export const WITH_HEADER = 1;
 export const REDUCE = 2;
 /** This reduction is the last, so an average divides now. */
 export const DIVIDE = 4;
-/** In place of a peer: the step copies its source to its target. */
+/** For a step with no peer: the target becomes zeros. */
+export const CLEAR = 8;
+/** In place of a peer: the step copies its source to its target, or with REDUCE, reduces it into the target. */
 export const SELF = -1;
+
+const MAX_STEPS_AHEAD = 256;
 
 export interface Place {
   buffer: number;
@@ -21,7 +25,7 @@ export interface Place {
   offset: number;
 }
 
-export interface Step {
+export interface Transfer {
   peer: number;
   flags: number;
   /** How many steps of the other list must finish before this one starts. */
@@ -35,8 +39,8 @@ export interface Step {
 export interface Plan {
   call: Call;
   reduction: { type: DataType; op: ReduceOp; divisor: number };
-  sends: Step[];
-  receives: Step[];
+  sends: Transfer[];
+  receives: Transfer[];
 }
 
 export function shift(place: Place, bytes: number): Place {
@@ -70,14 +74,19 @@ export class PlanBuilder {
     if (bytes > 0 || flags & WITH_HEADER) receives.push({ peer, flags, after, bytes, source, target });
   }
 
-  copy(source: Place, target: Place, bytes: number): void {
-    this.receive(SELF, target, bytes, 0, source);
+  copy(source: Place, target: Place, bytes: number, flags = 0): void {
+    this.receive(SELF, target, bytes, flags, source);
+  }
+
+  clear(target: Place, bytes: number): void {
+    this.copy(target, target, bytes, CLEAR);
   }
 }
 
 /** How many of `others` must finish before these bytes are free for the next step of `own`. */
-function lastUse(own: Step[], others: Step[], { buffer, offset }: Place, bytes: number): number {
-  const alreadyFinished = own.at(-1)?.after ?? 0;
+function lastUse(own: Transfer[], others: Transfer[], { buffer, offset }: Place, bytes: number): number {
+  // Waiting for much older steps costs nothing, and keeps the search short.
+  const alreadyFinished = Math.max(own.at(-1)?.after ?? 0, others.length - MAX_STEPS_AHEAD);
   for (let count = others.length; count > alreadyFinished; count--) {
     const { target, bytes: size } = others[count - 1]!;
     if (target.buffer === buffer && target.offset < offset + bytes && offset < target.offset + size) return count;

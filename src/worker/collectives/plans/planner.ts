@@ -1,48 +1,70 @@
 import { bytesOf, type Call, type Operation } from "../call.js";
 import { chainBroadcast, chainReduce } from "./chain.js";
 import { type Layout, rotate } from "./layout.js";
-import { agree, logStepAllReduce, logStepBroadcast } from "./log-step.js";
-import { INPUT, OUTPUT, type Plan, PlanBuilder, SCRATCH, shift, WITH_HEADER } from "./plan.js";
+import { logStepAllReduce, logStepBroadcast } from "./log-step.js";
+import { meshAllGather, meshAllReduce, meshReduceScatter, meshSmallAllReduce, meshSmallBroadcast } from "./mesh.js";
+import { INPUT, OUTPUT, type Place, type Plan, PlanBuilder, SCRATCH, shift, WITH_HEADER } from "./plan.js";
 import { ringAllGather, ringAllReduce, ringReduceScatter } from "./ring.js";
 
 /** Up to this size, the number of steps matters more than the number of bytes. */
 export const SMALL_BYTES = 64 << 10;
 
+/** In a mesh, a small all-reduce sends the whole array to every peer. This limits the sum of those messages. */
+const MESH_SMALL_BYTES = 24 << 10;
+
 type Algorithm = (steps: PlanBuilder, layout: Layout, bytes: number, root: number) => void;
 
+function smallAllReduce(steps: PlanBuilder, layout: Layout, target: Place, bytes: number): void {
+  // For two ranks, the log-step exchange is direct too, and needs no scratch space.
+  if (layout.isMesh && layout.size > 2) meshSmallAllReduce(steps, layout, target, bytes);
+  else logStepAllReduce(steps, layout, INPUT, target, bytes);
+}
+
+/** Exchanges headers only: a barrier. */
+function agree(steps: PlanBuilder, layout: Layout): void {
+  smallAllReduce(steps, layout, INPUT, 0);
+}
+
 const allReduce: Algorithm = (steps, layout, bytes) => {
-  if (bytes <= SMALL_BYTES || layout.size === 1) return logStepAllReduce(steps, layout, INPUT, INPUT, bytes);
+  const { size, isMesh } = layout;
+  const isSmall = isMesh && size > 2 ? bytes * (size - 1) <= MESH_SMALL_BYTES : bytes <= SMALL_BYTES;
+  if (isSmall || size === 1) return smallAllReduce(steps, layout, INPUT, bytes);
+  if (isMesh) return meshAllReduce(steps, layout, bytes);
   agree(steps, layout);
   ringAllReduce(steps, layout, bytes);
 };
 
 const reduce: Algorithm = (steps, layout, bytes, root) => {
-  if (bytes <= SMALL_BYTES)
-    return logStepAllReduce(steps, layout, INPUT, layout.rank === root ? INPUT : SCRATCH, bytes);
+  if (bytes <= SMALL_BYTES) return smallAllReduce(steps, layout, layout.rank === root ? INPUT : SCRATCH, bytes);
   agree(steps, layout);
   chainReduce(steps, rotate(layout.ring, root), layout.rank, [0, bytes]);
 };
 
 const broadcast: Algorithm = (steps, layout, bytes, root) => {
-  if (bytes <= SMALL_BYTES) return logStepBroadcast(steps, layout, root, bytes);
+  if (bytes <= SMALL_BYTES) return (layout.isMesh ? meshSmallBroadcast : logStepBroadcast)(steps, layout, root, bytes);
   agree(steps, layout);
   chainBroadcast(steps, rotate(layout.ring, root), layout.rank, [0, bytes]);
 };
 
 const allGather: Algorithm = (steps, layout, bytes) => {
-  if (bytes * layout.size > SMALL_BYTES && layout.size > 1) {
+  if (layout.size === 1) return steps.copy(INPUT, OUTPUT, bytes);
+  if (layout.isMesh) return meshAllGather(steps, layout, bytes);
+  if (bytes * layout.size > SMALL_BYTES) {
     agree(steps, layout);
     return ringAllGather(steps, layout, bytes);
   }
-  // The output starts as zeros, so adding up every rank's bytes puts the parts together.
+  // With zeros around each rank's part, adding up every rank's bytes puts the parts together.
   steps.plan.reduction.type = "uint8";
   steps.copy(INPUT, shift(OUTPUT, layout.rank * bytes), bytes);
+  steps.clear(OUTPUT, layout.rank * bytes);
+  steps.clear(shift(OUTPUT, (layout.rank + 1) * bytes), (layout.size - layout.rank - 1) * bytes);
   logStepAllReduce(steps, layout, OUTPUT, OUTPUT, bytes * layout.size);
 };
 
 const reduceScatter: Algorithm = (steps, layout, bytes) => {
   const part = bytes / layout.size;
   if (layout.size === 1) return steps.copy(INPUT, OUTPUT, bytes);
+  if (layout.isMesh) return meshReduceScatter(steps, layout, part);
   if (bytes > SMALL_BYTES) {
     agree(steps, layout);
     return ringReduceScatter(steps, layout, part);

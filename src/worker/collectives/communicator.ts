@@ -6,53 +6,54 @@ import type { Call } from "./call.js";
 import type { Executor } from "./executors/executor.js";
 import { NativeExecutor } from "./executors/native.js";
 import { scriptExecutor } from "./executors/script.js";
-import { Lane, type LaneOwner } from "./lane.js";
-import { LaneLinks } from "./lane-links.js";
 import { PeerWatch } from "./peer-watch.js";
 import { layoutOf } from "./plans/layout.js";
+import { Stream, type StreamHost, type StreamOwner } from "./stream.js";
+import { StreamLinks } from "./stream-links.js";
 
 /** Calls that complete at once would otherwise keep a loop of them from ever seeing a signal, a timer or a fault. */
 const MAX_MS_AWAY_FROM_EVENT_LOOP = 4;
 
-const open = new Set<Session>();
+const open = new Set<Communicator>();
 
 function leaveOnExit(code: number): void {
-  for (const session of open) session.leave(`exited with code ${code}`);
+  for (const communicator of open) communicator.leave(`exited with code ${code}`);
 }
 
-export interface SessionOptions {
+export interface CommunicatorOptions {
   rank: number;
-  /** Of every rank. */
-  cards: readonly PeerInfo[];
+  /** Every rank of the job, this one included. */
+  peers: readonly PeerInfo[];
   connector: Connector;
   addon: Addon | undefined;
   timeoutMs: number;
 }
 
 /** This rank's part in one generation: what a group and its subgroups share, and lose together. */
-export class Session {
+export class Communicator implements StreamHost {
   readonly rank: number;
-  readonly cards: readonly PeerInfo[];
+  readonly peers: readonly PeerInfo[];
   readonly timeoutMs: number;
   readonly executor: Executor;
-  readonly links: LaneLinks;
+  readonly links: StreamLinks;
   readonly watch: PeerWatch;
-  readonly lanes = new Map<string, Lane>();
+  readonly streams = new Map<string, Stream>();
+  readonly busy = new Set<Stream>();
   /** The highest number given to a subgroup that this rank has helped to make. */
   lastGroupNumber = 0;
-  readonly #connector: Connector;
+  readonly connector: Connector;
   readonly #ended = deferred<unknown>();
   #end: { reason: unknown } | undefined;
   #settledAt = performance.now();
   #isSettleDue = false;
 
-  constructor({ rank, cards, connector, addon, timeoutMs }: SessionOptions) {
+  constructor({ rank, peers, connector, addon, timeoutMs }: CommunicatorOptions) {
     this.rank = rank;
-    this.cards = cards;
+    this.peers = peers;
     this.timeoutMs = timeoutMs;
-    this.#connector = connector;
+    this.connector = connector;
     this.executor = addon ? new NativeExecutor(addon, this.#settle) : scriptExecutor(this.#settle);
-    this.links = new LaneLinks(this, connector);
+    this.links = new StreamLinks(this, connector);
     this.watch = new PeerWatch(this, connector);
     if (open.size === 0) process.on("exit", leaveOnExit);
     open.add(this);
@@ -71,22 +72,22 @@ export class Session {
     if (this.#end) throw this.#end.reason;
   }
 
-  openLane(owner: LaneOwner, name: string, members: readonly number[]): Lane {
+  openStream(owner: StreamOwner, name: string, members: readonly number[]): Stream {
     this.throwIfEnded();
-    const nodes = members.map((member) => this.cards[member]!.node);
-    const lane = new Lane(this, owner, name, members, layoutOf(members.indexOf(this.rank), nodes));
-    this.lanes.set(name, lane);
-    return lane;
+    const nodes = members.map((member) => this.peers[member]!.node);
+    const stream = new Stream(this, owner, name, members, layoutOf(members.indexOf(this.rank), nodes));
+    this.streams.set(name, stream);
+    return stream;
   }
 
-  lanesUnder(path: string): Lane[] {
-    return [...this.lanes.values()].filter(({ name }) => name.startsWith(path));
+  streamsUnder(path: string): Stream[] {
+    return [...this.streams.values()].filter(({ name }) => name.startsWith(path));
   }
 
-  checkCanStart(lane: Lane, call: Call): void {
-    this.watch.checkDepartures(lane, lane.started + 1, call);
+  checkCanStart(stream: Stream, call: Call): void {
+    this.watch.checkDepartures(stream, stream.started + 1, call);
     this.throwIfEnded();
-    if (lane.isClosed) throw closedError();
+    if (stream.isClosed) throw closedError();
   }
 
   isEventLoopOverdue(now: number): boolean {
@@ -101,15 +102,15 @@ export class Session {
   readonly #settle = (): void => {
     this.#isSettleDue = false;
     this.#settledAt = performance.now();
-    for (const lane of this.lanes.values()) lane.settle();
+    for (const stream of this.busy) stream.settle();
   };
 
-  /** Closes a subgroup's lanes. */
+  /** Closes a subgroup's streams. */
   closeUnder(path: string): void {
     if (this.#end) return;
-    this.#closeLanes(path, closedError());
+    this.#closeStreams(path, closedError());
     this.watch.announceDeparture(path, "closed the subgroup");
-    for (const { name } of this.lanesUnder(path)) this.lanes.delete(name);
+    for (const { name } of this.streamsUnder(path)) this.streams.delete(name);
   }
 
   /** Peers may still finish every call that this rank has completed. */
@@ -121,22 +122,22 @@ export class Session {
     this.end(reason, () => this.watch.announceAbort(messageOf(reason)));
   }
 
-  /** Rejects every pending and later call with `reason`, lets `tellPeers` have the last word, and frees everything. */
+  /** Rejects every pending and later call with `reason`, calls `tellPeers` while the links are open, and frees everything. */
   end(reason: unknown, tellPeers?: () => void): void {
     if (this.#end) return;
     this.#end = { reason };
-    this.#closeLanes("", reason);
+    this.#closeStreams("", reason);
     tellPeers?.();
     this.watch.close();
-    this.#connector.close();
+    this.connector.close();
     this.executor.close();
     open.delete(this);
     if (open.size === 0) process.off("exit", leaveOnExit);
     this.#ended.resolve(reason);
   }
 
-  #closeLanes(path: string, reason: unknown): void {
-    for (const lane of this.lanesUnder(path)) lane.close(reason);
+  #closeStreams(path: string, reason: unknown): void {
+    for (const stream of this.streamsUnder(path)) stream.close(reason);
   }
 }
 

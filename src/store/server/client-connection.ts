@@ -14,7 +14,7 @@ const ZERO_COPY_BYTES = 64 * 1024;
 const refusal = (error: unknown): Answer => ({ error: { kind: "refused", message: messageOf(error) } });
 
 /** Serves one client's calls until its connection closes. */
-export class Session {
+export class ClientConnection {
   /** The way to end each pending wait, by request id. */
   readonly #waits = new Map<number, () => void>();
 
