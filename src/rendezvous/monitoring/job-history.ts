@@ -1,5 +1,5 @@
 import { countOf } from "../../common/wording.js";
-import { describeFailure } from "../failures.js";
+import { describeMilestone } from "../machine/milestones.js";
 import type { Milestone } from "../machine/state.js";
 import type { Failure } from "../protocol.js";
 import type { TimelineEntry } from "../status/job-status.js";
@@ -43,19 +43,13 @@ export class JobHistory {
   }
 }
 
-const NODE_VERBS = { nodeJoined: "joined", nodeLeft: "left", nodeLost: "was lost" };
-
 function describe(milestone: Milestone): string {
   switch (milestone.type) {
     case "started":
       return `generation ${milestone.generation} started with ${countOf(milestone.worldSize, "rank")} on ${countOf(milestone.nodes, "node")}`;
-    case "stopping":
-      return `generation ${milestone.generation} is stopping: ${milestone.reason}`;
-    case "failed":
-      return `generation ${milestone.generation} failed: ${describeFailure(milestone.failures[0]!)}`;
     case "ended":
       return `the job ${milestone.outcome.status === "cancelled" ? "was cancelled" : milestone.outcome.status}: ${milestone.outcome.reason}`;
     default:
-      return `${milestone.host} (agent pid ${milestone.pid}) ${NODE_VERBS[milestone.type]}`;
+      return describeMilestone(milestone);
   }
 }
