@@ -24,7 +24,30 @@ export type { Shape } from "./engine/graph/graph.js";
 export { UnsupportedOperationError } from "./engine/lower/rule.js";
 export { manualSeed, randomNormal, randomUniform } from "./engine/random.js";
 export type { Device } from "./engine/run/session.js";
-export { arange, cat, full, grad, stack, tensor, where } from "./engine/tensor/functions.js";
+export {
+  activationCheckpoint,
+  allGather,
+  allReduce,
+  allReduceGradient,
+  arange,
+  autocast,
+  bernoulli,
+  type CollectiveOptions,
+  cat,
+  einsum,
+  full,
+  grad,
+  oneHot,
+  ones,
+  type Precision,
+  rand,
+  randn,
+  reduceScatter,
+  stack,
+  tensor,
+  where,
+  zeros,
+} from "./engine/tensor/functions.js";
 export { type DType, jaxOp, Tensor } from "./engine/tensor/tensor.js";
 export { watch } from "./engine/tensor/trace.js";
 export { ModuleBuffer, Parameter } from "./engine/tensor/variable.js";
