@@ -52,14 +52,37 @@ export { type DType, jaxOp, Tensor } from "./engine/tensor/tensor.js";
 export { watch } from "./engine/tensor/trace.js";
 export { ModuleBuffer, Parameter } from "./engine/tensor/variable.js";
 export { Flatten, GELU, LeakyReLU, ReLU, Sigmoid, SiLU, Tanh } from "./nn/layers/activations.js";
-export { type AttentionInputs, MultiheadAttention } from "./nn/layers/attention.js";
-export { BatchNorm, type BatchNormOptions, convertSyncBatchNorm, SyncBatchNorm } from "./nn/layers/batch-norm.js";
-export { Conv1d, Conv2d, type ConvOptions } from "./nn/layers/convolution.js";
-export { Dropout } from "./nn/layers/dropout.js";
-export { LayerNorm } from "./nn/layers/layer-norm.js";
-export { Embedding, Linear, linear } from "./nn/layers/linear.js";
-export { AvgPool2d, MaxPool2d, type PoolOptions } from "./nn/layers/pooling.js";
 export {
+  type AttentionInputs,
+  type AttentionOptions,
+  MultiheadAttention,
+  scaledDotProductAttention,
+} from "./nn/layers/attention.js";
+export { BatchNorm, type BatchNormOptions, convertSyncBatchNorm, SyncBatchNorm } from "./nn/layers/batch-norm.js";
+export {
+  Conv1d,
+  Conv2d,
+  type ConvOptions,
+  ConvTranspose1d,
+  ConvTranspose2d,
+  type ConvTransposeOptions,
+} from "./nn/layers/convolution.js";
+export { Dropout } from "./nn/layers/dropout.js";
+export { type InterpolateOptions, interpolate, Upsample } from "./nn/layers/interpolation.js";
+export { Embedding, type EmbeddingOptions, Linear, linear } from "./nn/layers/linear.js";
+export {
+  GroupNorm,
+  LayerNorm,
+  type LayerNormOptions,
+  RMSNorm,
+  type RMSNormOptions,
+} from "./nn/layers/normalization.js";
+export { type PadOptions, pad } from "./nn/layers/padding.js";
+export { AdaptiveAvgPool2d, AvgPool2d, MaxPool2d, type PoolOptions } from "./nn/layers/pooling.js";
+export { GRU, LSTM, type RecurrentInputs, type RecurrentOptions } from "./nn/layers/recurrent.js";
+export { type RotaryOptions, rotaryEmbedding } from "./nn/layers/rotary.js";
+export {
+  type BinaryCrossEntropyOptions,
   binaryCrossEntropyWithLogits,
   type CrossEntropyOptions,
   crossEntropy,
