@@ -1,4 +1,5 @@
-import { readFileSync, statSync, writeFileSync } from "node:fs";
+import { writeFileSync } from "node:fs";
+import { readFile, stat } from "node:fs/promises";
 
 const MAX_FILE_BYTES = 4 * 2 ** 20;
 
@@ -11,11 +12,11 @@ export interface RecordedError {
 }
 
 /** Reads both layouts that PyTorch writes. A missing or malformed file counts as none. */
-export function readErrorFile(path: string): RecordedError | undefined {
+export async function readErrorFile(path: string): Promise<RecordedError | undefined> {
   try {
-    const { size, mtimeMs } = statSync(path);
+    const { size, mtimeMs } = await stat(path);
     if (size > MAX_FILE_BYTES) return undefined;
-    const { message } = JSON.parse(readFileSync(path, "utf8"));
+    const { message } = JSON.parse(await readFile(path, "utf8"));
     const [text, stack] = typeof message === "string" ? [message] : [message.message, message.extraInfo?.py_callstack];
     if (typeof text !== "string") return undefined;
     return { message: text, stack: typeof stack === "string" ? stack : "", time: Math.round(mtimeMs) };

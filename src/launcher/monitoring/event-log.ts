@@ -1,10 +1,12 @@
-import { closeSync, mkdirSync, openSync } from "node:fs";
+import { close, mkdirSync, openSync } from "node:fs";
 import { hostname } from "node:os";
 import { dirname, resolve } from "node:path";
 import pino from "pino";
 import { messageOf } from "../../common/errors.js";
 import type { Agent } from "../agent/agent.js";
 import type { LaunchEvent } from "../launch-event.js";
+import { toByteString } from "../logs/line-splitter.js";
+import { LogFile } from "../logs/log-file.js";
 import { UsageError } from "../options/usage-error.js";
 
 /** Rises when a field is removed or changes its meaning. */
@@ -25,22 +27,20 @@ function open(path: string): number {
   }
 }
 
-function createLogger(agent: Agent, path: string, fd: number): pino.Logger {
-  const destination = pino.destination({ dest: fd, sync: true });
-  const base = { version: EVENT_LOG_VERSION, jobId: agent.config.jobId, agent: { host: hostname(), pid: process.pid } };
-  const logger = pino({ base, timestamp: false, formatters: { level: (level) => ({ level }) } }, destination);
-  destination.on("error", ({ message }: Error) => {
-    if (logger.level !== "silent") agent.log.warn(`cannot write --event-log ${path}, so it ends here: ${message}`);
-    logger.level = "silent";
-  });
-  return logger;
-}
-
-/** Appends each of the agent's events to a file as one line of JSON, unbuffered, so that a killed agent loses none. */
-export function writeEventLog(agent: Agent, file: string): void {
-  const path = resolve(agent.config.cwd, file);
+/** Appends each of the agent's events to a file as one line of JSON, as soon as the disk takes it. */
+export function writeEventLog(agent: Agent, name: string): void {
+  const path = resolve(agent.config.cwd, name);
+  // Shows at once that the file can be written. It stays open, or the reader of a named pipe would see its end.
   const fd = open(path);
-  const logger = createLogger(agent, path, fd);
+  const file = new LogFile(path, agent.log, `--event-log ${path}`);
+  const base = { version: EVENT_LOG_VERSION, jobId: agent.config.jobId, agent: { host: hostname(), pid: process.pid } };
+  const logger = pino(
+    { base, timestamp: false, formatters: { level: (level) => ({ level }) } },
+    { write: (line) => file.write(toByteString(line)) },
+  );
   agent.on("event", (event) => logger[levelOf(event)]({ time: new Date().toISOString(), ...event }));
-  agent.on("close", () => closeSync(fd));
+  agent.on("close", () => {
+    file.close();
+    close(fd, () => {});
+  });
 }
