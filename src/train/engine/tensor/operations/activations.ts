@@ -1,16 +1,28 @@
-import { nn } from "@jax-js/jax";
+import { checkOptionNames } from "../../../../common/arguments.js";
 import { axisOf } from "../axes.js";
-import { jaxOp, onnxOp, type Tensor, withGradient } from "../tensor.js";
+import { exactGelu, tanhGelu } from "../fused/gelu.js";
+import { logSoftmaxAlong, softmaxAlong } from "../fused/softmax.js";
+import type { Tensor } from "../tensor.js";
 
 /** Default axis: the last. */
 export function softmax(input: Tensor, axis?: number): Tensor {
-  const [x, at] = [input.float(), axisOf(input, axis ?? -1)];
-  return withGradient(onnxOp("Softmax", [x], x.shape, { axis: at }), [x], (gradient, y) => [
-    y.mul(gradient.sub(gradient.mul(y).sum(at, true))),
-  ]);
+  return softmaxAlong(input.float(), axisOf(input, axis ?? -1));
 }
 
 /** Default axis: the last. */
 export function logSoftmax(input: Tensor, axis?: number): Tensor {
-  return jaxOp((x) => nn.logSoftmax(x!, axis ?? -1), input.float());
+  return logSoftmaxAlong(input.float(), axisOf(input, axis ?? -1));
+}
+
+/** The exact form, unless `approximate` is `tanh`. */
+export function gelu(input: Tensor, options?: { approximate?: "none" | "tanh" }): Tensor {
+  checkOptionNames("gelu", options ?? {}, ["approximate"]);
+  const { approximate = "none" } = options ?? {};
+  if (approximate === "none") return exactGelu(input.float());
+  if (approximate === "tanh") return tanhGelu(input.float());
+  throw new TypeError(`unknown approximation "${approximate}"; choose from none, tanh`);
+}
+
+export function silu(input: Tensor): Tensor {
+  return input.mul(input.sigmoid());
 }
