@@ -1,4 +1,4 @@
-import { constants } from "node:os";
+import { numberOfSignal } from "../common/signals.js";
 import { type Failure, RENDEZVOUS_LIMITS } from "./protocol.js";
 
 /** Puts the root cause first: ranks that fell by themselves come before those they brought down, then by time. */
@@ -15,7 +15,7 @@ export function rootCauseFirst(failures: Iterable<Failure>): Failure[] {
 /** The worker's own code, or the shell's 128 + N for a signal. */
 export function exitCodeOf({ exitCode, signal }: Failure): number {
   if (exitCode !== undefined && exitCode > 0 && exitCode < 256) return exitCode;
-  const number = Object.entries(constants.signals).find(([name]) => name === signal)?.[1];
+  const number = numberOfSignal(signal);
   return number === undefined ? 1 : 128 + number;
 }
 
