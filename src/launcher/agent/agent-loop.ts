@@ -113,7 +113,7 @@ export class AgentLoop {
 
   async #follow(directive: Exclude<Directive, { kind: "end" }>): Promise<void> {
     if (this.#isOver) return;
-    if (directive.kind === "run") this.#run(directive.assignment);
+    if (directive.kind === "run") await this.#run(directive.assignment);
     else if (directive.kind === "stop") await this.#stop(directive);
     else if (directive.kind === "check") this.#checkHealth(directive.round);
     else await this.#wait(directive);
@@ -129,7 +129,7 @@ export class AgentLoop {
     this.#healthCheck?.start((fault) => this.#client.reportHealth({ round, fault }));
   }
 
-  #run(assignment: Assignment): void {
+  async #run(assignment: Assignment): Promise<void> {
     const { generation, restarts, worldSize, groupWorldSize: nodes, groupRank: nodeRank } = assignment;
     this.assignment = assignment;
     this.#hasCommitted = false;
@@ -137,7 +137,7 @@ export class AgentLoop {
     this.events.emit("event", { type: "started", generation, restarts, worldSize, nodes, nodeRank });
     if (this.#isOver) return; // A listener may have stopped the agent.
     const { token, tlsCaFile } = this.access;
-    this.workers.start({ ...assignment, storeEndpoint: this.#client.endpoint!, token, tlsCaFile });
+    await this.workers.start({ ...assignment, storeEndpoint: this.#client.endpoint!, token, tlsCaFile });
   }
 
   async #stop(stop: Stop): Promise<void> {
