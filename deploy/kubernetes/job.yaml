@@ -25,14 +25,21 @@ spec:
   # Both of these, and --nnodes below, are the number of nodes.
   completions: 2
   parallelism: 2
-  # For pods that are lost. A worker that fails is restarted inside its pod.
-  backoffLimit: 4
+  # For pods that are lost. A worker that fails is restarted inside its pod. All pods exit when pod 0 is lost, so each
+  # has a limit of its own: one limit for the Job would be spent by a single loss.
+  backoffLimitPerIndex: 4
+  maxFailedIndexes: 0
   podFailurePolicy:
     rules:
       - action: Ignore
         onPodConditions:
           - type: DisruptionTarget
             status: "True"
+      # When pod 0 is evicted, every pod exits with its 143 (SIGTERM). That is no failure of theirs.
+      - action: Ignore
+        onExitCodes:
+          operator: In
+          values: [143]
       # A mistake in tsrun's flags will not mend itself.
       - action: FailJob
         onExitCodes:

@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { describeWith } from "../support/peers.js";
-import { isAlive, runTsrun, startTsrun } from "../support/tsrun.js";
+import { isAlive, runTsrun, startTsrun, writeScript } from "../support/tsrun.js";
 import { until } from "../support/until.js";
 import { makeCertificates } from "./support/certificates.js";
 import { startEtcd } from "./support/etcd.js";
@@ -58,6 +58,27 @@ describeWith(["etcd"], "agents and etcd", () => {
     expect(await exitCodes([host, ...others])).toEqual([0, 0, 0]);
   });
 
+  test("with a user name, a job that is suspended for longer than its keys last goes on with the same workers", async () => {
+    const etcd = await startEtcd({ flags: { "bcrypt-cost": 4 } });
+    await etcd.addUsers({ trainer: "READWRITE" });
+    const { token } = await etcd.call("auth/authenticate", { name: "root", password: "rootroot" });
+    const login = `user=trainer,password_file=${writeScript("password", "trainertrainer\n")}`;
+    const conf = `${login},lease_ttl=2,read_timeout=2,keep_alive_interval=1`;
+    const { job, host, others, ranks } = await startAgents(etcd, { nnodes: "3", conf });
+    const pids = [...others, host, ...ranks].map(({ pid }) => pid);
+    for (const pid of pids) process.kill(pid, "SIGSTOP");
+    const has = async (key) => (await etcd.call("kv/range", { key: btoa(`/tsrun/none/${key}`) }, token)).count === "1";
+    expect(await has("record")).toBe(true);
+    await until(async () => !(await has("record")), "the record to expire");
+    for (const pid of pids) process.kill(pid, "SIGCONT");
+
+    await until(() => has("leader"), "a host");
+    job.finish();
+    expect(await exitCodes([host, ...others])).toEqual([0, 0, 0]);
+    expect([host, ...others].map(({ records }) => records.length)).toEqual([1, 1, 1]);
+    expect(await has("unfinished")).toBe(false);
+  });
+
   test("a host that gets SIGTERM hands over without waiting for its lease, and costs no restart", async () => {
     const etcd = await startEtcd();
     const { job, host, others } = await startAgents(etcd, { nnodes: "2:3", conf: "lease_ttl=600" });
@@ -75,6 +96,7 @@ describeWith(["etcd"], "agents and etcd", () => {
 
 test.each([
   [["--rdzv-backend=etcd"], {}, "needs --rdzv-endpoint"],
+  [["--rdzv-backend=etcd", "--rdzv-endpoint=127.0.0.1:1", "--rdzv-conf=user=me"], {}, "give both"],
   [["--rdzv-conf=protocol=https"], {}, "protocol needs --rdzv-backend etcd"],
   [["--rdzv-backend=etcd", "--rdzv-endpoint=127.0.0.1:1"], { TSRUN_TLS_CA: "ca.pem" }, "agents do not serve TLS"],
 ])("%j is a usage error", async (flags, env, message) => {

@@ -1,6 +1,7 @@
 import { Job } from "kubernetes-models/batch/v1/Job";
 import { Service } from "kubernetes-models/v1/Service";
 import { expect, test } from "vitest";
+import { entered, newJob } from "../launcher/support.js";
 import { job, service } from "./support/manifests.js";
 
 const isObject = (value) => typeof value === "object" && value !== null;
@@ -41,4 +42,18 @@ test("the Service names the pods, and the Job starts them all at once", () => {
   expect(template.spec.subdomain).toBe(service.metadata.name);
   expect([completionMode, parallelism]).toEqual(["Indexed", completions]);
   expect(template.spec.containers[0].args).toContain(`--nnodes=${completions}`);
+});
+
+test("the loss of pod 0 does not fail the Job, however many pods exit with it", async () => {
+  const { backoffLimit, backoffLimitPerIndex, podFailurePolicy } = job.spec;
+  expect(backoffLimit).toBeUndefined();
+  expect(backoffLimitPerIndex).toBeGreaterThan(0);
+
+  const pods = await newJob(2);
+  const [first, other] = [await pods.startHost(), pods.start()];
+  await entered(other, 1);
+  first.kill("SIGTERM");
+  const exitCode = await other.exited;
+  const rule = podFailurePolicy.rules.find(({ onExitCodes }) => onExitCodes?.values.includes(exitCode));
+  expect(rule).toMatchObject({ action: "Ignore", onExitCodes: { operator: "In" } });
 });

@@ -6,8 +6,9 @@ import { messageOf } from "../../common/errors.js";
 import type { ElectionOptions } from "../../rendezvous/etcd/election.js";
 import type { ParsedConf } from "../options/rendezvous-conf.js";
 import { UsageError } from "../options/usage-error.js";
+import { checkAddress } from "./local-address.js";
 
-export type EtcdSettings = Pick<ElectionOptions, "endpoints" | "tls" | "prefix" | "leaseSeconds">;
+export type EtcdSettings = Pick<ElectionOptions, "endpoints" | "tls" | "user" | "prefix" | "leaseSeconds">;
 
 const ETCD_PORT = 2379;
 const SCHEME = /^\s*(https?):\/\//;
@@ -30,16 +31,33 @@ export function readEtcdSettings(list: string | undefined, conf: ParsedConf, cwd
   return {
     endpoints: entries.map(readEndpoint),
     tls: protocols.has("https") ? readTls(files, cwd) : undefined,
+    user: readUser(conf, cwd),
     prefix: conf.etcd_prefix ?? "/tsrun",
     leaseSeconds: conf.lease_ttl ?? 5,
   };
 }
 
 function readEndpoint(text: string): Endpoint {
+  // The message below would repeat a password.
+  if (text.includes("@"))
+    throw new UsageError("give etcd's user as user and password_file in --rdzv-conf, not in its URL");
   try {
-    return parseEndpoint(text.replace(SCHEME, "").replace(/\/$/, ""), ETCD_PORT);
+    const endpoint = parseEndpoint(text.replace(SCHEME, "").replace(/\/$/, ""), ETCD_PORT);
+    checkAddress(endpoint.host, "etcd's host");
+    return endpoint;
   } catch (error) {
     throw new UsageError(`--rdzv-endpoint: ${messageOf(error)}`);
+  }
+}
+
+/** The password is in a file because other users can read a command line. */
+function readUser({ user: name, password_file: file }: ParsedConf, cwd: string): EtcdSettings["user"] {
+  if (name === undefined && file === undefined) return undefined;
+  if (!name || !file) throw new UsageError("user and password_file in --rdzv-conf go together; give both");
+  try {
+    return { name, password: readFileSync(resolve(cwd, file), "utf8").replace(/\r?\n$/, "") };
+  } catch (error) {
+    throw new UsageError(`cannot read password_file of --rdzv-conf: ${messageOf(error)}`);
   }
 }
 

@@ -3,6 +3,7 @@ import type { WaitOptions } from "../../common/deadline.js";
 import { formatEndpoint, isLoopback, LOOPBACK } from "../../common/endpoint.js";
 import { messageOf } from "../../common/errors.js";
 import { DialError } from "../../store/connection/dial.js";
+import { awakeNow, timeSinceResumed } from "../awake-time.js";
 import type { ServerLocation } from "../client.js";
 import type { Progress } from "../protocol.js";
 import type { Journal, RendezvousServer } from "../server.js";
@@ -47,9 +48,10 @@ export class Election {
   readonly locate = async (signal: AbortSignal, progress: Progress | undefined): Promise<ServerLocation> => {
     if (this.#term && !this.#term.ended.aborted) return { host: LOOPBACK, port: this.#term.server.port };
     const seen = await this.#keys.read(signal);
-    this.#leaderlessSince = seen.leader ? undefined : (this.#leaderlessSince ?? performance.now());
-    const leaderlessMs = seen.leader ? 0 : performance.now() - this.#leaderlessSince!;
-    const move = nextMove(seen, { progress, isLeaving: this.options.leaving.aborted, leaderlessMs });
+    this.#leaderlessSince = seen.leader ? undefined : (this.#leaderlessSince ?? awakeNow());
+    const leaderlessMs = seen.leader ? 0 : awakeNow() - this.#leaderlessSince!;
+    const isLeaving = this.options.leaving.aborted;
+    const move = nextMove(seen, { progress, isLeaving, leaderlessMs, sinceResumedMs: timeSinceResumed() });
     if (move.kind === "follow") return this.#follow(move.leader, seen);
     if (move.kind === "hearOutcome") return this.#serveOutcome(move.record);
     if (move.kind !== "campaign") throw new DialError(move.kind === "wait" ? "unanswered" : "rejected", move.reason);
@@ -77,7 +79,7 @@ export class Election {
       const fix = "give every node --local-addr or --network-interface, or name etcd by its network address";
       throw new DialError("rejected", `${problem} ${formatEndpoint({ ...leader, host: leader.address })}; ${fix}`);
     }
-    if (this.#followed?.term !== leader.term) {
+    if (this.#followed?.term !== leader.term || this.#followed.watch.signal.aborted) {
       this.#followed?.watch.abort();
       const watch = new AbortController();
       const gone = new DialError("unanswered", `${leader.host} (agent pid ${leader.pid}) is no longer the host`);

@@ -3,23 +3,32 @@ import { once } from "node:events";
 import * as http from "node:http";
 import * as https from "node:https";
 import { text } from "node:stream/consumers";
-import type * as z from "zod/mini";
+import * as z from "zod/mini";
 import { formatSeconds } from "../../common/deadline.js";
 import { type Endpoint, formatEndpoint } from "../../common/endpoint.js";
-import { codeOf, messageOf } from "../../common/errors.js";
+import { messageOf } from "../../common/errors.js";
 import { validateJson } from "../../common/validate.js";
 import { DialError } from "../../store/connection/dial.js";
+import { EtcdRefusal, explainAnswer, explainError, hasServerOnlyCertificate } from "./faults.js";
 
 export interface EtcdCluster {
   endpoints: readonly Endpoint[];
   /** PEM text. Present, even if empty, for HTTPS. */
   tls?: { ca?: Buffer | undefined; cert?: Buffer | undefined; key?: Buffer | undefined } | undefined;
+  /** For an etcd that has authentication on. */
+  user?: { name: string; password: string } | undefined;
 }
 
 /** How the last answer came. */
 export interface Route {
   endpoint: Endpoint;
   localAddress: string;
+}
+
+interface Call<T> {
+  path: string;
+  body: object;
+  answer: z.ZodMiniType<T>;
 }
 
 /** Short, so that a member which hangs leaves time to renew a lease through another. */
@@ -31,6 +40,7 @@ export class Gateway {
   readonly #agent: http.Agent;
   #preferred = 0;
   #isClosed = false;
+  #token: string | undefined;
 
   constructor(private readonly cluster: EtcdCluster) {
     const { tls } = cluster;
@@ -41,6 +51,7 @@ export class Gateway {
   async call<T>(path: string, body: object, answer: z.ZodMiniType<T>, signal?: AbortSignal): Promise<T> {
     const { endpoints } = this.cluster;
     const faults: DialError[] = [];
+    let isForbidden = false;
     for (const index of endpoints.map((_, offset) => (this.#preferred + offset) % endpoints.length)) {
       signal?.throwIfAborted();
       const attempt = new AbortController();
@@ -48,14 +59,12 @@ export class Gateway {
       const timer = setTimeout(abort, MEMBER_TIMEOUT_MS);
       signal?.addEventListener("abort", abort);
       try {
-        const response = await this.#post(endpoints[index]!, path, body, attempt.signal);
-        const localAddress = response.socket.localAddress ?? "";
-        const result = readAnswer(response.statusCode!, await text(response), answer);
+        const result = await this.#callMember(endpoints[index]!, { path, body, answer }, attempt.signal);
         this.#preferred = index;
-        this.route = { endpoint: endpoints[index]!, localAddress };
         return result;
       } catch (error) {
-        const fault = attempt.signal.aborted ? SILENT : classify(error, this.cluster);
+        const fault = attempt.signal.aborted ? SILENT : explainError(error, this.cluster.tls);
+        isForbidden ||= fault instanceof EtcdRefusal && fault.status === 403;
         faults.push(new DialError(fault.fault, `${formatEndpoint(endpoints[index]!)}: ${fault.message}`));
       } finally {
         clearTimeout(timer);
@@ -63,7 +72,8 @@ export class Gateway {
       }
     }
     signal?.throwIfAborted();
-    const isMistake = !this.route && faults.every(({ fault }) => fault === "rejected");
+    // Settings that have worked before are not at fault, but a user who may read may still be unable to write.
+    const isMistake = isForbidden || (!this.route && faults.every(({ fault }) => fault === "rejected"));
     throw new DialError(
       isMistake ? "rejected" : "unanswered",
       `cannot use etcd at ${faults.map(messageOf).join("; ")}`,
@@ -81,6 +91,36 @@ export class Gateway {
     this.#agent.destroy();
   }
 
+  /** Logs in only when etcd asks for it, so that a user name does no harm where authentication is off. */
+  async #callMember<T>(member: Endpoint, call: Call<T>, signal: AbortSignal): Promise<T> {
+    const { user } = this.cluster;
+    let answered: { result: T; localAddress: string };
+    try {
+      answered = await this.#exchange(member, call, signal);
+    } catch (error) {
+      if (!user || !needsNewToken(error)) throw error;
+      this.#token = undefined;
+      const logIn = { path: "auth/authenticate", body: user, answer: tokenAnswer };
+      this.#token = (await this.#exchange(member, logIn, signal)).result.token;
+      answered = await this.#exchange(member, call, signal);
+    }
+    this.route = { endpoint: member, localAddress: answered.localAddress };
+    return answered.result;
+  }
+
+  async #exchange<T>(
+    member: Endpoint,
+    call: Call<T>,
+    signal: AbortSignal,
+  ): Promise<{ result: T; localAddress: string }> {
+    const response = await this.#post(member, call.path, call.body, signal);
+    const localAddress = response.socket.localAddress ?? "";
+    const isServerOnly = response.statusCode !== 200 && hasServerOnlyCertificate(response);
+    const json = await text(response);
+    if (response.statusCode !== 200) throw explainAnswer(response.statusCode!, json, isServerOnly);
+    return { result: validateJson(call.answer, json, "answer"), localAddress };
+  }
+
   async #post(
     { host, port }: Endpoint,
     path: string,
@@ -93,8 +133,12 @@ export class Gateway {
       port,
       path: `/v3/${path}`,
       method: "POST",
-      // A member that is cut off from the others then refuses at once, and ends its watches.
-      headers: { "content-type": "application/json", "grpc-metadata-hasleader": "true" },
+      headers: {
+        "content-type": "application/json",
+        // A member that is cut off from the others then refuses at once, and ends its watches.
+        "grpc-metadata-hasleader": "true",
+        ...(this.#token && { authorization: this.#token }),
+      },
       agent: this.#agent,
       signal,
     });
@@ -106,24 +150,15 @@ export class Gateway {
 }
 
 const SILENT = new DialError("unanswered", `no answer in ${formatSeconds(MEMBER_TIMEOUT_MS)}`);
-const NOT_ETCD = "this is not the client port of etcd 3.4 or later, with its JSON gateway on";
+const tokenAnswer = z.object({ token: z.string() });
 
-function readAnswer<T>(status: number, json: string, answer: z.ZodMiniType<T>): T {
-  if (status === 200) return validateJson(answer, json, "answer");
-  const said = /"message":\s*"([^"]*)"/.exec(json)?.[1];
-  const isPassing = status >= 500 || status === 408;
-  throw new DialError(isPassing ? "unanswered" : "rejected", said ?? `HTTP ${status}: ${NOT_ETCD}`);
-}
-
-function classify(error: unknown, { tls }: EtcdCluster): DialError {
-  if (error instanceof DialError) return error;
-  const code = codeOf(error) ?? "";
-  const message = messageOf(error).trim() || code;
-  if (code === "ECONNREFUSED") return new DialError("absent", "nothing is listening");
-  if (/CERT|SSL|TLS|EPROTO|UNABLE_TO/.test(code)) {
-    return new DialError("rejected", `TLS failed (${message}); check protocol, cacert, cert and key in --rdzv-conf`);
-  }
-  if (code.startsWith("HPE_")) return new DialError("rejected", NOT_ETCD);
-  const hint = tls ? "if it wants a certificate, add cert and key" : "if it serves TLS, add protocol=https";
-  return new DialError("unanswered", code === "ECONNRESET" ? `${message} (${hint} to --rdzv-conf)` : message);
+/**
+ * Tokens expire, and a change to etcd's users makes them stale. Over TLS, a call with no token is made in the name of the
+ * gateway's own certificate, which is then denied permission.
+ */
+function needsNewToken(error: unknown): boolean {
+  return (
+    error instanceof EtcdRefusal &&
+    /invalid auth token|auth store is old|user name is empty|permission denied/.test(error.message)
+  );
 }

@@ -1,7 +1,8 @@
 import { setTimeout as delay } from "node:timers/promises";
 import * as z from "zod/mini";
-import { formatSeconds, MAX_TIMER_MS } from "../../common/deadline.js";
+import { formatSeconds } from "../../common/deadline.js";
 import { messageOf } from "../../common/errors.js";
+import { AwakeTimer, awakeNow } from "../awake-time.js";
 import type { Gateway } from "./gateway.js";
 
 const grantAnswer = z.object({ ID: z.string(), TTL: z.string() });
@@ -9,20 +10,26 @@ const grantAnswer = z.object({ ID: z.string(), TTL: z.string() });
 const renewalAnswer = z.object({ result: z.object({ TTL: z.optional(z.string()) }) });
 
 const RENEWALS_PER_LIFETIME = 5;
+const LONGEST_INTERVAL_MS = 3_600_000;
 const RETRY_MS = 200;
 
 /** An etcd lease that renews itself. etcd deletes the keys that are tied to it when it runs out. */
 export class Lease {
   readonly #ended = new AbortController();
-  /** Aborts no later than etcd lets the lease run out, since time is counted from before each renewal was sent. */
+  /**
+   * Aborts no later than etcd lets the lease run out, since time is counted from before each renewal was sent. An agent
+   * that was suspended meanwhile finds out from its next renewal.
+   */
   readonly ended: AbortSignal = this.#ended.signal;
-  #expiry: NodeJS.Timeout | undefined;
+  /** etcd itself has said so. */
+  hasRunOut = false;
+  #expiry: AwakeTimer | undefined;
   #lastFault = "this agent did not get to run";
 
   static async grant(gateway: Gateway, seconds: number): Promise<Lease> {
-    const sentAt = performance.now();
+    const sentAt = awakeNow();
     const { ID, TTL } = await gateway.call("lease/grant", { TTL: seconds }, grantAnswer);
-    return new Lease(gateway, ID, Math.min(Number(TTL) * 1000, MAX_TIMER_MS), sentAt);
+    return new Lease(gateway, ID, Number(TTL) * 1000, sentAt);
   }
 
   private constructor(
@@ -37,7 +44,7 @@ export class Lease {
 
   /** Stops renewing. */
   abandon(reason: Error = new Error("the lease was given up")): void {
-    clearTimeout(this.#expiry);
+    this.#expiry?.stop();
     this.#ended.abort(reason);
   }
 
@@ -50,21 +57,23 @@ export class Lease {
   #expireAfter(renewedAt: number): void {
     const expire = (): void =>
       this.abandon(new Error(`its lease was not renewed for ${formatSeconds(this.lifetimeMs)}: ${this.#lastFault}`));
-    clearTimeout(this.#expiry);
-    this.#expiry = setTimeout(expire, Math.max(renewedAt + this.lifetimeMs - performance.now(), 0));
+    this.#expiry?.stop();
+    this.#expiry = new AwakeTimer(renewedAt + this.lifetimeMs - awakeNow(), expire);
   }
 
   async #keepRenewing(): Promise<void> {
     for (let isRenewed = true; ; isRenewed = await this.#renew()) {
-      await delay(isRenewed ? this.lifetimeMs / RENEWALS_PER_LIFETIME : RETRY_MS, undefined, { signal: this.ended });
+      const intervalMs = Math.min(this.lifetimeMs / RENEWALS_PER_LIFETIME, LONGEST_INTERVAL_MS);
+      await delay(isRenewed ? intervalMs : RETRY_MS, undefined, { signal: this.ended });
     }
   }
 
   async #renew(): Promise<boolean> {
-    const sentAt = performance.now();
+    const sentAt = awakeNow();
     try {
       const { result } = await this.gateway.call("lease/keepalive", { ID: this.id }, renewalAnswer, this.ended);
-      if (Number(result.TTL ?? 0) <= 0) this.abandon(new Error("its lease in etcd has run out"));
+      this.hasRunOut = Number(result.TTL ?? 0) <= 0;
+      if (this.hasRunOut) this.abandon(new Error("its lease in etcd has run out"));
       else if (!this.ended.aborted) this.#expireAfter(sentAt);
       return true;
     } catch (error) {

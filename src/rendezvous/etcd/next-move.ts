@@ -1,6 +1,6 @@
 import type { Progress } from "../protocol.js";
 import type { Snapshot } from "./job-keys.js";
-import type { StoredLeader, StoredRecord } from "./stored.js";
+import { isOver, type StoredLeader, type StoredRecord } from "./stored.js";
 
 export type Move =
   | { kind: "follow"; leader: StoredLeader }
@@ -16,14 +16,20 @@ export interface Standing {
   isLeaving: boolean;
   /** How long the agent has seen the job without a leader. */
   leaderlessMs: number;
+  /** How long ago the agent woke from being suspended. */
+  sinceResumedMs: number;
 }
 
 /** A newcomer may have the wrong token or settings, and as host it would turn the job's own nodes away. */
 const SURVIVORS_HEAD_START_MS = 2000;
+/** After a suspension, the old host may be about to take its office back, and the workers can then simply go on. */
+const OLD_HOST_HEAD_START_MS = 2500;
 
 /** What an agent that has no server should do, given what etcd holds. */
-export function nextMove({ leader, record }: Pick<Snapshot, "leader" | "record">, standing: Standing): Move {
-  const { progress, isLeaving, leaderlessMs } = standing;
+export function nextMove(seen: Pick<Snapshot, "leader" | "record" | "unfinished">, standing: Standing): Move {
+  const { progress, isLeaving, leaderlessMs, sinceResumedMs } = standing;
+  const { leader } = seen;
+  const record = seen.record ?? (progress && seen.unfinished);
   if (progress && record?.runId !== progress.runId) {
     const found = record ? "etcd now holds another run with its id" : "etcd no longer holds its record";
     return { kind: "giveUp", reason: `the job is over for this node, which lost touch with it: ${found}` };
@@ -32,8 +38,11 @@ export function nextMove({ leader, record }: Pick<Snapshot, "leader" | "record">
   if (leader && record?.outcome) return { kind: "wait", reason: "the previous job with this id is still ending" };
   if (leader) return { kind: "follow", leader };
   if (isLeaving) return { kind: "wait", reason: "the job has no host, and this node is leaving" };
+  if (progress && sinceResumedMs < OLD_HOST_HEAD_START_MS) {
+    return { kind: "wait", reason: "the host's lease ran out while the job was suspended" };
+  }
   if (progress) return { kind: "campaign", record };
-  if (!record || record.outcome || record.vacated) return { kind: "campaign", record: undefined };
+  if (!record || isOver(record)) return { kind: "campaign", record: undefined };
   if (leaderlessMs < SURVIVORS_HEAD_START_MS) return { kind: "wait", reason: "the job's nodes are electing a host" };
   return { kind: "campaign", record };
 }

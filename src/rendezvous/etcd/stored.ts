@@ -29,6 +29,11 @@ export const storedRecord = z.object({
 });
 export type StoredRecord = z.infer<typeof storedRecord>;
 
+/** Whether no agent is left to carry the run on. */
+export function isOver({ outcome, vacated }: StoredRecord): boolean {
+  return outcome !== undefined || vacated === true;
+}
+
 export function encodeStored(value: StoredLeader | StoredRecord): string {
   return JSON.stringify({ version: VERSION, ...value });
 }

@@ -2,12 +2,13 @@ import { randomUUID } from "node:crypto";
 import { hostname } from "node:os";
 import { setTimeout as delay } from "node:timers/promises";
 import { within } from "../../common/deadline.js";
+import { awakeNow } from "../awake-time.js";
 import type { JobRecord } from "../job-host.js";
 import type { Journal, RendezvousServer } from "../server.js";
 import type { Gateway } from "./gateway.js";
 import type { JobKeys, Snapshot } from "./job-keys.js";
 import { Lease } from "./lease.js";
-import type { StoredLeader, StoredRecord } from "./stored.js";
+import { isOver, type StoredLeader, type StoredRecord } from "./stored.js";
 
 export interface Candidacy {
   gateway: Gateway;
@@ -22,17 +23,26 @@ export interface Candidacy {
   listen(journal: Journal): Promise<RendezvousServer>;
 }
 
+type Leases = Record<"leader" | "record" | "unfinished", Lease>;
+
 const RETRY_MS = 100;
 /** A host that cannot tell etcd by then leaves its lease to run out. */
 const RESIGN_TIMEOUT_MS = 4000;
+/** How long a job may stay suspended. */
+const UNFINISHED_SECONDS = 7 * 24 * 3600;
 const REASON_LENGTH_KEPT = 8192;
 const FAILURES_KEPT = 8;
 
 /** One agent's time as host. Its server announces nothing that etcd has not accepted from this very term. */
 export class Term implements Journal {
   server!: RendezvousServer;
+  readonly #ended = new AbortController();
+  /** Aborts, with the cause, when this agent stops being the host. */
+  readonly ended: AbortSignal = this.#ended.signal;
   #leader!: StoredLeader;
-  #recordRevision = "0";
+  #leases: Leases | undefined;
+  /** Of this term's last write. */
+  #revision = "0";
   #writing: Promise<unknown> = Promise.resolve();
   #isClosing = false;
   #hasSuccessors = false;
@@ -40,36 +50,24 @@ export class Term implements Journal {
   /** Resolves to undefined if another agent won. */
   static async campaign(candidacy: Candidacy, seen: Snapshot, inherited?: StoredRecord): Promise<Term | undefined> {
     const { runId = randomUUID(), generation = 0, restarts = 0 } = inherited ?? {};
-    const recordLease = await Lease.grant(candidacy.gateway, candidacy.recordSeconds);
-    let office: Lease | undefined;
-    let term: Term | undefined;
+    const term = new Term(candidacy, { runId, generation, restarts });
+    term.server = await candidacy.listen(term);
+    const { address } = candidacy;
+    term.#leader = { term: randomUUID(), address, port: term.server.port, host: hostname(), pid: process.pid };
+    let hasWon = false;
     try {
-      office = await Lease.grant(candidacy.gateway, candidacy.leaseSeconds);
-      term = new Term(candidacy, { runId, generation, restarts }, office, recordLease);
-      if (await term.#takeOffice(seen)) return term;
-    } catch (error) {
-      // The claim may have gone through, and then revoking the record's lease would delete the record.
-      recordLease.abandon();
-      await Promise.all([office?.revoke(), term?.server?.close()]);
-      throw error;
+      hasWon = await term.#claim(seen);
+    } finally {
+      if (!hasWon) await term.server.close();
     }
-    recordLease.abandon();
-    await Promise.all([office.revoke(), term.server.close()]);
-    return undefined;
+    return hasWon ? term : undefined;
   }
 
   private constructor(
     private readonly candidacy: Candidacy,
     /** The record as etcd last accepted it. */
     public initial: StoredRecord,
-    private readonly office: Lease,
-    private readonly recordLease: Lease,
   ) {}
-
-  /** Aborts, with the cause, when this agent stops being the host. */
-  get ended(): AbortSignal {
-    return this.office.ended;
-  }
 
   async save(record: JobRecord): Promise<void> {
     const isNewGeneration = record.generation > this.initial.generation;
@@ -83,8 +81,7 @@ export class Term implements Journal {
       reason: record.outcome.reason.slice(0, REASON_LENGTH_KEPT),
       failures: record.outcome.failures.slice(0, FAILURES_KEPT),
     };
-    this.#writing = this.#write({ ...record, outcome });
-    await this.#writing;
+    await this.#inTurn(() => this.#write({ ...record, outcome }));
   }
 
   /** Closes the server and frees the office at once, so that the others need not wait for the lease. */
@@ -94,51 +91,101 @@ export class Term implements Journal {
     this.#hasSuccessors ||= nodes.some((node) => !node.leaving && !node.away);
     await this.server.close();
     if (this.ended.aborted) return;
-    await within(this.#leaveOffice(), "etcd", { timeoutMs: RESIGN_TIMEOUT_MS, signal: hurry }).catch(() => {});
-    this.office.abandon();
+    const left = this.#inTurn(() => this.#leaveOffice());
+    await within(left, "etcd", { timeoutMs: RESIGN_TIMEOUT_MS, signal: hurry }).catch(() => {});
+    this.#end(new Error("it has left the job"));
+  }
+
+  #inTurn(work: () => Promise<void>): Promise<void> {
+    const done = this.#writing.then(work);
+    this.#writing = done.catch(() => {});
+    return done;
+  }
+
+  #end(reason: unknown): void {
+    this.#ended.abort(reason);
+    for (const lease of Object.values(this.#leases ?? {})) lease.abandon();
+    void this.server.close();
   }
 
   async #leaveOffice(): Promise<void> {
-    await this.#writing;
     if (!this.#hasSuccessors && !this.initial.outcome) await this.#write({ ...this.initial, vacated: true });
-    await this.office.revoke();
+    const { leader, unfinished } = this.#leases!;
+    await Promise.all([leader.revoke(), isOver(this.initial) && unfinished.revoke()]);
   }
 
-  async #takeOffice(seen: Snapshot): Promise<boolean> {
-    const { keys, address, listen } = this.candidacy;
-    this.server = await listen(this);
-    this.#leader = { term: randomUUID(), address, port: this.server.port, host: hostname(), pid: process.pid };
-    const { leader, recordRevision } = await keys.claim(
-      seen,
-      { value: this.#leader, lease: this.office.id },
-      { value: this.initial, lease: this.recordLease.id },
-    );
-    if (leader?.term !== this.#leader.term) return false;
-    this.ended.throwIfAborted();
-    this.#recordRevision = recordRevision;
-    this.ended.addEventListener("abort", () => {
-      this.recordLease.abandon();
-      void this.server.close();
+  /** Takes office under new leases, unless etcd has changed since `seen`. */
+  async #claim(seen: Snapshot): Promise<boolean> {
+    const { gateway, keys, leaseSeconds, recordSeconds } = this.candidacy;
+    const granted: Partial<Leases> = {};
+    try {
+      granted.record = await Lease.grant(gateway, recordSeconds);
+      granted.unfinished = await Lease.grant(gateway, UNFINISHED_SECONDS);
+      granted.leader = await Lease.grant(gateway, leaseSeconds);
+      const leases = granted as Leases;
+      const now = await keys.claim(seen, this.#leader, this.initial, leases);
+      if (now.leader?.term === this.#leader.term) {
+        for (const signal of [this.ended, leases.leader.ended]) signal.throwIfAborted();
+        this.#revision = now.recordRevision;
+        this.#hold(leases);
+        return true;
+      }
+      if (now.leader) await leases.unfinished.revoke();
+      return false;
+    } finally {
+      if (this.#leases !== granted) {
+        // The claim may have gone through, and then revoking these two would delete the record.
+        granted.record?.abandon();
+        granted.unfinished?.abandon();
+        await granted.leader?.revoke();
+      }
+    }
+  }
+
+  #hold(leases: Leases): void {
+    const previous = Object.values(this.#leases ?? {});
+    this.#leases = leases;
+    for (const lease of previous) void lease.revoke();
+    leases.leader.ended.addEventListener("abort", () => {
+      if (this.#leases !== leases || this.#isClosing) return;
+      if (!leases.leader.hasRunOut) this.#end(leases.leader.ended.reason);
+      // A write that is under way may find out first.
+      else void this.#inTurn(async () => (this.#leases === leases ? this.#resume() : undefined));
     });
-    return true;
+  }
+
+  /**
+   * Leases run out while a job is suspended. If no other agent has been host since this term's last write, which would
+   * show in the keys' revisions, the term goes on, and so does the running generation.
+   */
+  async #resume(): Promise<void> {
+    try {
+      const seen = await this.candidacy.keys.read(this.ended);
+      const isAsLeft =
+        seen.unfinishedRevision === this.#revision && (!seen.record || seen.recordRevision === this.#revision);
+      if (seen.leader || !isAsLeft || !(await this.#claim(seen))) throw new Error("its lease in etcd has run out");
+    } catch (error) {
+      this.#end(error);
+    }
   }
 
   /** Keeps trying for as long as a lease lasts, as etcd may be electing a leader of its own. */
   async #write(record: StoredRecord): Promise<void> {
     const { keys, leaseSeconds } = this.candidacy;
-    const deadline = performance.now() + leaseSeconds * 1000;
+    const deadline = awakeNow() + leaseSeconds * 1000;
     while (!this.ended.aborted) {
       try {
-        const now = await keys.write(this.#leader, this.#recordRevision, { value: record, lease: this.recordLease.id });
-        if (now.leader?.term !== this.#leader.term || now.record?.runId !== record.runId) {
-          this.office.abandon(new Error("etcd no longer names it as the host"));
-          break;
+        const now = await keys.write(this.#leader, this.#revision, record, this.#leases!);
+        if (!now.leader) await this.#resume();
+        else if (now.leader.term !== this.#leader.term || now.record?.runId !== record.runId) {
+          this.#end(new Error("etcd no longer names it as the host"));
+        } else {
+          this.#revision = now.recordRevision;
+          this.initial = now.record;
+          if (isSame(now.record, record)) break;
         }
-        this.#recordRevision = now.recordRevision;
-        this.initial = now.record;
-        if (isSame(now.record, record)) break;
       } catch (error) {
-        if (performance.now() > deadline) this.office.abandon(error as Error);
+        if (awakeNow() > deadline) this.#end(error);
         else await delay(RETRY_MS);
       }
     }

@@ -4,7 +4,7 @@ import { expect, onTestFinished, test } from "vitest";
 import { Election } from "../../../src/rendezvous/etcd/election.js";
 import { RendezvousServer } from "../../../src/rendezvous/server.js";
 import { makeCertificates } from "../../deploy/support/certificates.js";
-import { startEtcd } from "../../deploy/support/etcd.js";
+import { readPems, startEtcd } from "../../deploy/support/etcd.js";
 import { describeWith } from "../../support/peers.js";
 import { freePort } from "../../support/tsrun.js";
 import { until } from "../../support/until.js";
@@ -118,6 +118,47 @@ describeWith(["etcd"], "election through etcd", () => {
     await until(async () => Object.keys(await etcd.contents()).length === 0, "the record to expire");
   });
 
+  test("a host whose keys ran out while nobody took its place goes on with the same generation", async () => {
+    const etcd = await startEtcd();
+    const node = joinThrough(etcd, { settings: alone, leaseSeconds: 2 });
+    await node.next("run");
+    const before = await etcd.contents();
+    const { kvs } = await etcd.call("kv/range", { key: btoa(LEADER), range_end: btoa(`${RECORD}~`) });
+    for (const { lease } of kvs.toReversed()) await etcd.call("lease/revoke", { ID: lease });
+    await until(async () => (await etcd.contents())[LEADER], "the host to take its office back");
+    expect(await etcd.contents()).toEqual(before);
+    node.report(1, "succeeded");
+    await until(() => node.heard.length > 0, "a directive");
+    expect([node.heard, node.said]).toMatchObject([[{ outcome: { status: "succeeded" } }], []]);
+  });
+
+  test("with authentication on, a user logs in again when its token goes stale, and mistakes are named", async () => {
+    const etcd = await startEtcd({ flags: { "bcrypt-cost": 4 } });
+    await etcd.addUsers({ trainer: "READWRITE", viewer: "READ" });
+    for (const [user, cause] of [
+      [undefined, "add user and password_file"],
+      [{ name: "trainer", password: "wrong" }, "invalid user ID or password"],
+      [{ name: "viewer", password: "viewerviewer" }, "may read and write the keys under etcd_prefix"],
+    ]) {
+      expect((await joinThrough(etcd, { user }).next("end")).outcome.reason).toContain(cause);
+    }
+    const user = { name: "trainer", password: "trainertrainer" };
+    const nodes = [joinThrough(etcd, { user }), joinThrough(etcd, { user })];
+    expect(await Promise.all(nodes.map(generationOf))).toEqual([1, 1]);
+    // Setting a password, even to what it was, drops the user's tokens.
+    const { token } = await etcd.call("auth/authenticate", { name: "root", password: "rootroot" });
+    expect(await etcd.call("auth/user/changepw", user, token)).toHaveProperty("header");
+    for (const node of nodes) node.report(1, "succeeded");
+    for (const node of nodes) expect((await node.next("end")).outcome.status).toBe("succeeded");
+  });
+
+  test("an etcd that is started from a file is told to turn its gateway on", async () => {
+    const { outcome } = await joinThrough(await startEtcd({ inConfigFile: true })).next("end");
+    expect(outcome.reason).toContain("enable-grpc-gateway: true");
+    const mended = await startEtcd({ inConfigFile: true, flags: { "enable-grpc-gateway": true } });
+    expect(await generationOf(joinThrough(mended, { settings: alone }))).toBe(1);
+  });
+
   test("an unreachable etcd is waited for, by name, until join_timeout", async () => {
     const endpoints = [{ host: "127.0.0.1", port: await freePort() }];
     const { outcome } = await joinThrough({ endpoints }, { settings: { joinTimeoutMs: 100 } }).next("end");
@@ -143,5 +184,28 @@ describeWith(["etcd", "openssl"], "etcd with TLS", () => {
     }
     const plain = joinThrough(etcd, { settings: { joinTimeoutMs: 100 } });
     expect((await plain.next("end")).outcome.reason).toContain("protocol=https");
+  });
+
+  test("a certificate for serverAuth only is named at once, on either side", async () => {
+    const files = makeCertificates();
+    const serverOnly = files.issue("server", "/CN=server", "extendedKeyUsage=serverAuth");
+    for (const [etcdFiles, ownFiles, cause] of [
+      [serverOnly, files, "etcd's own certificate is for serverAuth only"],
+      [files, serverOnly, "cert in --rdzv-conf is for serverAuth only"],
+    ]) {
+      const node = joinThrough(await startEtcd({ tls: etcdFiles }), { tls: readPems(ownFiles) });
+      expect((await node.next("end")).outcome.reason).toContain(cause);
+    }
+  });
+
+  test("with authentication on, a certificate must have no CN", async () => {
+    const files = makeCertificates();
+    const etcd = await startEtcd({ tls: files, flags: { "bcrypt-cost": 4 } });
+    await etcd.addUsers({ trainer: "READWRITE" });
+    const options = { user: { name: "trainer", password: "trainertrainer" }, settings: alone };
+    const named = joinThrough(etcd, { ...options, tls: readPems(files) });
+    expect((await named.next("end")).outcome.reason).toMatch(/CommonName of client.*certificate that has no CN/);
+    const nameless = joinThrough(etcd, { ...options, tls: readPems(files.issue("client", "/O=lab")) });
+    expect(await generationOf(nameless)).toBe(1);
   });
 });
