@@ -2,14 +2,14 @@
 import * as ts from "../../../src/train/index.js";
 import { floats, integers } from "../engine/arrays.js";
 
-const layer = (create, torch, shape, more = {}) => ({
+export const layer = (create, torch, shape, more = {}) => ({
   name: torch,
   create,
   model: `nn.${torch}`,
   inputs: [floats(shape)],
   ...more,
 });
-const fn = (run, forward, ...inputs) => ({
+export const fn = (run, forward, ...inputs) => ({
   name: forward,
   run: (_, ...args) => run(...args),
   forward: `lambda ${forward}`,
@@ -20,7 +20,182 @@ const [x, y] = [floats([3, 4, 5], 1), floats([3, 4, 5], 2)];
 const attention = () => new ts.MultiheadAttention(8, 2);
 const ATTENTION = "MultiheadAttention(8, 2, batch_first=True)";
 
+const ints = (values, shape = [values.length]) => ({ shape, data: Int32Array.from(values) });
+const sdpa = ts.scaledDotProductAttention;
+const heads = (count, length, seed) => floats([2, count, length, 4], seed);
+const [q, k, v] = [heads(4, 3, 1), heads(4, 5, 2), heads(4, 5, 3)];
+/** Padding on the left, so that under a causal mask the first queries see no key. */
+const leftPadding = ints([1, 1, 0, 0, 0, 0, 0, 0, 0, 0], [2, 5]);
+const images = floats([2, 3, 5, 7]);
+const joined = (results) => ts.cat(results.flat().map((part) => part.flatten()));
+const resized = (options, torch, input = images) =>
+  fn((a) => ts.interpolate(a, options), `x: F.interpolate(x, ${torch})`, input);
+const padded = (widths, mode) => fn((a) => ts.pad(a, widths, { mode }), `x: F.pad(x, (${widths}), '${mode}')`, images);
+
 export const cases = [
+  layer(
+    () => new ts.Conv2d(3, 4, [4, 3], { padding: "same", dilation: [1, 2] }),
+    "Conv2d(3, 4, (4, 3), 1, 'same', (1, 2))",
+    [2, 3, 5, 6],
+  ),
+  layer(
+    () => new ts.Conv2d(3, 4, 3, { padding: [1, 2], paddingMode: "reflect" }),
+    "Conv2d(3, 4, 3, padding=(1, 2), padding_mode='reflect')",
+    [2, 3, 5, 6],
+  ),
+  layer(() => new ts.Conv2d(4, 8, 3, { groups: 4 }), "Conv2d(4, 8, 3, groups=4)", [2, 4, 5, 6]),
+  layer(() => new ts.ConvTranspose2d(3, 4, 2, { stride: 2 }), "ConvTranspose2d(3, 4, 2, 2)", [2, 3, 4, 5]),
+  layer(
+    () => new ts.ConvTranspose2d(32, 32, 3, { stride: 2, padding: 1, outputPadding: 1 }),
+    "ConvTranspose2d(32, 32, 3, 2, 1, 1)",
+    [2, 32, 3, 4],
+  ),
+  layer(
+    () =>
+      new ts.ConvTranspose2d(4, 6, [3, 2], {
+        stride: [1, 3],
+        padding: [2, 0],
+        outputPadding: [1, 2],
+        groups: 2,
+        dilation: 2,
+      }),
+    "ConvTranspose2d(4, 6, (3, 2), (1, 3), (2, 0), (1, 2), 2, dilation=2)",
+    [2, 4, 4, 3],
+  ),
+  layer(
+    () => new ts.ConvTranspose1d(3, 2, 4, { stride: 2, bias: false }),
+    "ConvTranspose1d(3, 2, 4, 2, bias=False)",
+    [2, 3, 5],
+  ),
+  layer(() => new ts.AdaptiveAvgPool2d(1), "AdaptiveAvgPool2d(1)", [2, 3, 5, 7]),
+  layer(() => new ts.AdaptiveAvgPool2d([3, 9]), "AdaptiveAvgPool2d((3, 9))", [2, 3, 5, 7]),
+  layer(() => new ts.Upsample({ scaleFactor: 2 }), "Upsample(scale_factor=2)", [2, 3, 3, 4]),
+  resized({ size: [7, 3] }, "(7, 3)"),
+  resized({ scaleFactor: [1.7, 0.6] }, "scale_factor=(1.7, 0.6)"),
+  resized({ size: [8, 4], mode: "nearest-exact" }, "(8, 4), mode='nearest-exact'"),
+  resized({ scaleFactor: [2, 1.5], mode: "bilinear" }, "scale_factor=(2, 1.5), mode='bilinear'"),
+  resized({ size: [1, 12], mode: "bilinear", alignCorners: true }, "(1, 12), mode='bilinear', align_corners=True"),
+  resized({ size: [9, 4], mode: "bicubic" }, "(9, 4), mode='bicubic'"),
+  resized({ size: 3, mode: "area" }, "3, mode='area'"),
+  resized({ size: 9, mode: "linear" }, "9, mode='linear'", x),
+  resized({ scaleFactor: 2, mode: "trilinear" }, "scale_factor=2, mode='trilinear'", floats([1, 2, 2, 3, 2])),
+  fn((a) => ts.pad(a, [1, -2, 0, 3, 2, 0], { value: 1.5 }), "x: F.pad(x, (1, -2, 0, 3, 2, 0), value=1.5)", images),
+  padded([2, 6, -1, 3], "reflect"),
+  padded([9, 1, 2, -1], "replicate"),
+  padded([7, 1, -1, 2], "circular"),
+  layer(() => new ts.LayerNorm(5, { bias: false }), "LayerNorm(5, bias=False)", [3, 5]),
+  layer(() => new ts.RMSNorm(5), "RMSNorm(5)", [3, 4, 5]),
+  layer(() => new ts.RMSNorm([4, 5], { eps: 0.1, elementwiseAffine: false }), "RMSNorm((4, 5), 0.1, False)", [3, 4, 5]),
+  layer(() => new ts.GroupNorm(2, 6), "GroupNorm(2, 6)", [3, 6, 4, 5]),
+  layer(() => new ts.GroupNorm(1, 6, { affine: false }), "GroupNorm(1, 6, affine=False)", [3, 6]),
+  layer(() => new ts.GELU({ approximate: "tanh" }), "GELU('tanh')", [4, 5]),
+  layer(() => new ts.GELU(), "GELU('none')", [4, 5]),
+  layer(() => new ts.Flatten(0, 1), "Flatten(0, 1)", [2, 3, 4]),
+  layer(() => new ts.Embedding(5, 3, { paddingIdx: -2 }), "Embedding(5, 3, -2)", [], { inputs: [integers([4, 6], 5)] }),
+  fn(sdpa, "q, k, v: sdpa(q, k, v)", q, k, floats([2, 4, 5, 6])),
+  fn(
+    (...qkv) => sdpa(...qkv, { isCausal: true, scale: 0.3 }),
+    "q, k, v: sdpa(q, k, v, is_causal=True, scale=0.3)",
+    q,
+    k,
+    v,
+  ),
+  fn(
+    (...qkv) => sdpa(...qkv, { isCausal: true, enableGqa: true }),
+    "q, k, v: sdpa(q, k, v, is_causal=True, enable_gqa=True)",
+    heads(6, 5, 1),
+    heads(2, 5, 2),
+    heads(2, 5, 3),
+  ),
+  fn((a) => sdpa(a, a.sin(), a, { isCausal: true }), "x: sdpa(x, x.sin(), x, is_causal=True)", floats([2, 200, 3])),
+  fn(
+    (a, b, c, attnMask) => sdpa(a, b, c, { attnMask }),
+    "q, k, v, bias: sdpa(q, k, v, bias)",
+    q,
+    k,
+    v,
+    floats([4, 1, 5]),
+  ),
+  fn(
+    (a, b, c, attnMask) => sdpa(a, b, c, { attnMask }),
+    "q, k, v, mask: sdpa(q, k, v, mask.bool())",
+    q,
+    k,
+    v,
+    ints([1, 0, 1, 0, 1, 0, 0, 0, 0, 0, 1, 1, 1, 1, 0], [3, 5]),
+  ),
+  fn(
+    (a, shown) => sdpa(a, a, a, { isCausal: true, attnMask: shown.gt(0) }),
+    "x, shown: sdpa(x, x, x, (shown > 0) & torch.ones(130, 130).tril().bool())",
+    floats([2, 130, 3]),
+    { shape: [2, 1, 130], data: Int32Array.from({ length: 260 }, (_, at) => at % 7 > 2) },
+  ),
+  layer(attention, ATTENTION, [], {
+    name: "attention in which some queries see no key",
+    inputs: [floats([2, 5, 8]), leftPadding],
+    run: (m, a, keyPaddingMask) => m.forward(a, { causal: true, keyPaddingMask }),
+    forward: "lambda q, pad: m(q, q, q, pad.bool(), False, torch.ones(5, 5).triu(1).bool())[0]",
+  }),
+  layer(attention, ATTENTION, [], {
+    name: "attention with a mask of bytes",
+    inputs: [floats([2, 5, 8]), { shape: [2, 1, 1, 5], data: Uint8Array.from(leftPadding.data) }],
+    run: (m, a, mask) => m.forward(a, { mask }),
+    forward: "lambda q, pad: m(q, q, q, pad.bool().flatten(1))[0]",
+  }),
+  fn(ts.rotaryEmbedding, "x: rotate(x, torch.arange(5))", floats([2, 3, 5, 8])),
+  fn(
+    (a, positions) => ts.rotaryEmbedding(a, { positions, base: 50, interleaved: true, dimensions: 4 }),
+    "x, at: rotate(x, at, 50, True, 4)",
+    floats([2, 3, 5, 6]),
+    integers([2, 5], 4),
+  ),
+  layer(() => new ts.LSTM(3, 4), "LSTM(3, 4)", [5, 2, 3], {
+    run: (m, a) => joined(m.forward(a)),
+    forward: "lambda x: recur(m, x)",
+  }),
+  layer(() => new ts.GRU(3, 4, { bias: false }), "GRU(3, 4, bias=False)", [5, 2, 3], {
+    run: (m, a) => joined(m.forward(a)),
+    forward: "lambda x: recur(m, x)",
+  }),
+  layer(
+    () => new ts.LSTM(3, 4, { numLayers: 2, batchFirst: true, bidirectional: true }),
+    "LSTM(3, 4, 2, batch_first=True, bidirectional=True)",
+    [],
+    {
+      inputs: [floats([3, 4, 3]), floats([4, 3, 4], 1), floats([4, 3, 4], 2), ints([2, 4, 1])],
+      run: (m, a, h, c, lengths) => joined(m.forward(a, { hx: [h, c], lengths })),
+      forward: "lambda x, h, c, lengths: recur(m, x, (h, c), lengths)",
+    },
+  ),
+  layer(() => new ts.GRU(3, 4, { numLayers: 2, bidirectional: true }), "GRU(3, 4, 2, bidirectional=True)", [], {
+    inputs: [floats([4, 3, 3]), floats([4, 3, 4]), ints([3, 1, 2])],
+    run: (m, a, hx, lengths) => joined(m.forward(a, { hx, lengths })),
+    forward: "lambda x, h, lengths: recur(m, x, h, lengths)",
+  }),
+  fn(
+    (a, b) => ts.crossEntropy(a, b, { weight: [0.01, 0.02, 0, 0.03], ignoreIndex: 1, labelSmoothing: 0.2 }),
+    "x, y: F.cross_entropy(x, y, torch.tensor([0.01, 0.02, 0, 0.03]), ignore_index=1, label_smoothing=0.2)",
+    x,
+    integers([3, 5], 4),
+  ),
+  fn(
+    (a, b) => ts.crossEntropy(a, b, { reduction: "none" }),
+    "x, y: F.cross_entropy(x, y, reduction='none')",
+    floats([3, 4]),
+    ints([3, -100, 0]),
+  ),
+  fn(
+    (a, b) => ts.crossEntropy(a, b.softmax(1), { weight: ts.tensor([1, 2, 3, 4]), labelSmoothing: 0.1 }),
+    "x, y: F.cross_entropy(x, y.softmax(1), torch.arange(1.0, 5), label_smoothing=0.1)",
+    x,
+    y,
+  ),
+  fn(
+    (a, b) => ts.binaryCrossEntropyWithLogits(a, b.sigmoid().detach(), { weight: 2, posWeight: [1, 2, 3, 4, 0.5] }),
+    "x, y: F.binary_cross_entropy_with_logits(x, y.sigmoid().detach(), torch.tensor(2.0), pos_weight=torch.tensor([1, 2, 3, 4, 0.5]))",
+    x,
+    y,
+  ),
   layer(() => new ts.Linear(5, 3), "Linear(5, 3)", [4, 5]),
   layer(() => new ts.Linear(5, 1, { bias: false }), "Linear(5, 1, bias=False)", [2, 3, 5]),
   layer(() => new ts.Conv2d(1, 16, 5, { padding: 2 }), "Conv2d(1, 16, 5, padding=2)", [16, 1, 8, 8]),
@@ -145,8 +320,15 @@ export async function prepare({ create = () => new ts.Sequential(), training = t
   return module;
 }
 
-/** The output, and the gradient for each input and parameter of a sum in which every output has its own weight. */
-export async function differentiate({ inputs, run = (m, input) => m.forward(input) }, module, device = "cpu") {
+/**
+ * The output, and the gradient for each input and parameter of a sum in which every output has its own weight. With
+ * `penalty`, the output is the size of such gradients instead, so that its own are second derivatives.
+ */
+export async function differentiate(
+  { inputs, penalty = false, run = (m, input) => m.forward(input) },
+  module,
+  device = "cpu",
+) {
   let names = [];
   const results = await ts.compile(
     (...tensors) => {
@@ -158,14 +340,11 @@ export async function differentiate({ inputs, run = (m, input) => m.forward(inpu
         Array.from({ length: output.size }, (_, at) => Math.sin(at + 1)),
         output.shape,
       );
-      return [
-        output,
-        ...ts.grad(
-          output,
-          sources.map(([, tensor]) => tensor),
-          weights,
-        ),
-      ];
+      const wanted = sources.map(([, tensor]) => tensor);
+      if (!penalty) return [output, ...ts.grad(output, wanted, weights)];
+      const slopes = ts.grad(output.square().mul(weights).sum(), wanted);
+      const size = ts.stack(slopes.map((slope) => slope.square().sum())).sum();
+      return [size, ...ts.grad(size, wanted)];
     },
     { device },
   )(...inputs);

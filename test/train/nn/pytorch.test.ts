@@ -1,9 +1,10 @@
-import { describe, test } from "vitest";
+import { describe, expect, test } from "vitest";
 import * as ts from "../../../src/train/index.js";
 import { describeWith } from "../../support/peers.js";
 import { openGroups } from "../../support/ranks.js";
 import { expectAllClose, floats, integers, rows, weightsOf } from "../engine/arrays.js";
 import { cases, differentiate, prepare } from "./cases.js";
+import { edges } from "./edges.js";
 import { usePyTorch } from "./pytorch.js";
 
 const MLP = "nn.Sequential(nn.Linear(5, 7), nn.Tanh(), nn.Linear(7, 3))";
@@ -50,12 +51,34 @@ const trainings = [
 describeWith(["pytorch"], "against PyTorch", () => {
   const ask = usePyTorch();
 
+  /** Gives our results and PyTorch's. */
+  async function both(example) {
+    const { model = "nn.Sequential()", forward = "m", inputs, training, penalty } = example;
+    const module = await prepare(example);
+    const expected = await ask({ model, forward, inputs, training, penalty, state: await weightsOf(module) });
+    return [await differentiate(example, module), expected];
+  }
+
   describe("outputs and gradients", () => {
-    test.each(cases)("$name", async (example) => {
-      const { model = "nn.Sequential()", forward = "m", inputs, training } = example;
-      const module = await prepare(example);
-      const expected = await ask({ model, forward, inputs, training, state: await weightsOf(module) });
-      expectAllClose(await differentiate(example, module), expected);
+    test.each(cases)("$name", async (example) => expectAllClose(...(await both(example))));
+  });
+
+  describe("second derivatives", () => {
+    const smooth = cases.filter(({ name }) => !/SyncBatchNorm|detach|cross_entropy\(x \* 100/.test(name));
+    test.each(smooth)("$name", async (example) => expectAllClose(...(await both({ ...example, penalty: true })), 2e-4));
+  });
+
+  describe("at the edges", () => {
+    test.each(edges)("$name", async (example) => {
+      const [actual, expected] = await both(example);
+      for (const name of example.compared ?? Object.keys(expected)) {
+        const wanted = expected[name].data;
+        const isNear = (value, at) => Math.abs(value - wanted[at]) <= (example.slack ?? 1e-6) + 1e-4 * Math.abs(value);
+        const found = Array.from(actual[name].data, (value, at) =>
+          Number.isFinite(value) && isNear(value, at) ? wanted[at] : value,
+        );
+        expect({ shape: actual[name].shape, data: found }, name).toEqual(expected[name]);
+      }
     });
   });
 

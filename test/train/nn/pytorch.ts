@@ -4,9 +4,11 @@ import { afterAll, beforeAll } from "vitest";
 import { packageFile } from "../../../src/package-file.js";
 import { python } from "../../support/peers.js";
 
+/** JSON has no NaN or infinity, so those travel as text. */
 function encodeTensors(_key, value) {
   if (!ArrayBuffer.isView(value?.data)) return value;
-  return { data: [...value.data], shape: value.shape, isInteger: value.data instanceof Int32Array };
+  const data = Array.from(value.data, (element) => (Number.isFinite(element) ? element : String(element)));
+  return { data, shape: value.shape, isInteger: !(value.data instanceof Float32Array) };
 }
 
 /** Starts PyTorch for the current suite. The function that it returns sends pytorch_oracle.py one request. */
@@ -22,6 +24,8 @@ export function usePyTorch() {
     child.stdin.write(`${JSON.stringify(request, encodeTensors)}\n`);
     const { value, done } = await answers.next();
     if (done) throw new Error("PyTorch exited without answering");
-    return JSON.parse(value);
+    const { tensors, error } = JSON.parse(value, (key, part) => (key === "data" ? part.map(Number) : part));
+    if (error) throw new Error(`PyTorch raised ${error}`);
+    return tensors;
   };
 }

@@ -1,51 +1,81 @@
+import { checkNoMoreArguments, wholeNumber } from "../../../common/arguments.js";
 import { where } from "../../engine/tensor/functions.js";
-import type { Tensor } from "../../engine/tensor/tensor.js";
+import { operation, type Tensor } from "../../engine/tensor/tensor.js";
+import { checkOptions, finiteNumber, oneOf, soleInput } from "../arguments.js";
 import { Module } from "../module.js";
 
-export class ReLU extends Module {
-  forward(input: Tensor): Tensor {
-    return input.relu();
+abstract class WithoutSettings extends Module {
+  constructor(...extra: never[]) {
+    super();
+    checkNoMoreArguments(`${new.target.name}()`, extra);
+  }
+}
+
+export class ReLU extends WithoutSettings {
+  forward(input: Tensor, ...extra: never[]): Tensor {
+    return soleInput(this, input, extra).relu();
+  }
+}
+
+export class SiLU extends WithoutSettings {
+  forward(input: Tensor, ...extra: never[]): Tensor {
+    return soleInput(this, input, extra).silu();
+  }
+}
+
+export class Sigmoid extends WithoutSettings {
+  forward(input: Tensor, ...extra: never[]): Tensor {
+    return soleInput(this, input, extra).sigmoid();
+  }
+}
+
+export class Tanh extends WithoutSettings {
+  forward(input: Tensor, ...extra: never[]): Tensor {
+    return soleInput(this, input, extra).tanh();
   }
 }
 
 export class LeakyReLU extends Module {
-  constructor(readonly negativeSlope = 0.01) {
+  constructor(
+    readonly negativeSlope = 0.01,
+    ...extra: never[]
+  ) {
     super();
+    checkNoMoreArguments("LeakyReLU(negativeSlope)", extra);
+    finiteNumber("negativeSlope", negativeSlope);
   }
 
-  forward(input: Tensor): Tensor {
-    return where(input.gt(0), input, input.mul(this.negativeSlope));
+  forward(input: Tensor, ...extra: never[]): Tensor {
+    return operation("leakyRelu", [soleInput(this, input, extra)], (x) => where(x.gt(0), x, x.mul(this.negativeSlope)));
   }
 }
 
-/** The exact form, which is PyTorch's default. */
+/** The exact form, unless `approximate` is `tanh`. */
 export class GELU extends Module {
-  forward(input: Tensor): Tensor {
-    return input.mul(input.mul(Math.SQRT1_2).erf().add(1).mul(0.5));
+  readonly #approximate: "none" | "tanh";
+
+  constructor(options: { approximate?: "none" | "tanh" } = {}, ...extra: never[]) {
+    super();
+    checkOptions("GELU", options, ["approximate"], extra);
+    this.#approximate = oneOf("approximation", options.approximate ?? "none", ["none", "tanh"]);
+  }
+
+  forward(input: Tensor, ...extra: never[]): Tensor {
+    return soleInput(this, input, extra).gelu({ approximate: this.#approximate });
   }
 }
 
-export class SiLU extends Module {
-  forward(input: Tensor): Tensor {
-    return input.mul(input.sigmoid());
-  }
-}
-
-export class Sigmoid extends Module {
-  forward(input: Tensor): Tensor {
-    return input.sigmoid();
-  }
-}
-
-export class Tanh extends Module {
-  forward(input: Tensor): Tensor {
-    return input.tanh();
-  }
-}
-
-/** Joins all axes but the batch's. */
+/** Joins the axes from `start` to `end`, which by default are all but the batch's. */
 export class Flatten extends Module {
-  forward(input: Tensor): Tensor {
-    return input.flatten(1);
+  readonly #axes: [start: number, end?: number];
+
+  constructor(start = 1, end?: number, ...extra: never[]) {
+    super();
+    checkNoMoreArguments("Flatten(start, end)", extra);
+    this.#axes = [wholeNumber("Flatten's start", start, -64, 63), end && wholeNumber("Flatten's end", end, -64, 63)];
+  }
+
+  forward(input: Tensor, ...extra: never[]): Tensor {
+    return soleInput(this, input, extra).flatten(...this.#axes);
   }
 }

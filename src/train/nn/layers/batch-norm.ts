@@ -1,9 +1,11 @@
-import { wholeNumber } from "../../../common/arguments.js";
+import { checkNoMoreArguments, checkOptionNames, wholeNumber } from "../../../common/arguments.js";
 import type { ProcessGroup } from "../../../worker/process-group.js";
+import { sizeOf } from "../../engine/graph/graph.js";
 import { full } from "../../engine/tensor/functions.js";
-import { onnxOp, scalar, type Tensor, withGradient } from "../../engine/tensor/tensor.js";
+import { onnxOp, operation, scalar, type Tensor, withGradient } from "../../engine/tensor/tensor.js";
 import { watch } from "../../engine/tensor/trace.js";
 import { assign, ModuleBuffer, Parameter } from "../../engine/tensor/variable.js";
+import { checkOptions, finiteNumber, flag, floating, soleInput } from "../arguments.js";
 import { Module } from "../module.js";
 import { pooledStatistics, pooledSums, type Statistics } from "./batch-statistics.js";
 
@@ -16,10 +18,19 @@ export interface BatchNormOptions {
   trackRunningStats?: boolean;
 }
 
+const OPTIONS = ["eps", "momentum", "affine", "trackRunningStats"] as const;
+
 /** x × scale + shift, per channel of [batch, channels, rest], in one pass. */
 function scaleAndShift(x: Tensor, scale: Tensor, shift: Tensor): Tensor {
+  // The operator is slow on planes of one element.
+  if (x.shape[2] === 1) return x.mul(scale.unsqueeze(1)).add(shift.unsqueeze(1));
   const [zeros, ones] = [full(scale.shape, 0), full(scale.shape, 1)];
-  return onnxOp("BatchNormalization", [x, scale, shift, zeros, ones], x.shape, { epsilon: { float: 0 } });
+  const result = onnxOp("BatchNormalization", [x, scale, shift, zeros, ones], x.shape, { epsilon: { float: 0 } });
+  return withGradient(result, [x, scale, shift], (gradient) => [
+    gradient.mul(scale.unsqueeze(1)),
+    sumPerChannel(gradient.mul(x)),
+    sumPerChannel(gradient),
+  ]);
 }
 
 function sumPerChannel(x: Tensor): Tensor {
@@ -41,27 +52,32 @@ export class BatchNorm extends Module {
   readonly #eps: number;
   readonly #momentum: number | null;
 
-  constructor(
-    channels: number,
-    { eps = 1e-5, momentum = 0.1, affine = true, trackRunningStats = true }: BatchNormOptions = {},
-  ) {
+  constructor(channels: number, options: BatchNormOptions = {}, ...extra: never[]) {
     super();
+    checkOptions(new.target.name, options, OPTIONS, extra);
+    const { eps = 1e-5, momentum = 0.1, affine = true, trackRunningStats = true } = options;
     this.#channels = wholeNumber("a batch norm's channels", channels, 1);
-    this.#eps = eps;
-    this.#momentum = momentum;
-    if (affine) [this.weight, this.bias] = [new Parameter([channels], 1), new Parameter([channels], 0)];
-    if (!trackRunningStats) return;
+    this.#eps = finiteNumber("eps", eps, 0);
+    this.#momentum = momentum === null ? null : finiteNumber("momentum", momentum, 0, 1);
+    if (flag("affine", affine)) [this.weight, this.bias] = [new Parameter([channels], 1), new Parameter([channels], 0)];
+    if (!flag("trackRunningStats", trackRunningStats)) return;
     this.running_mean = new ModuleBuffer([channels], 0);
     this.running_var = new ModuleBuffer([channels], 1);
     this.num_batches_tracked = new ModuleBuffer([], Int32Array.of(0));
   }
 
-  forward(input: Tensor): Tensor {
-    if (input.shape[1] !== this.#channels) {
+  forward(input: Tensor, ...extra: never[]): Tensor {
+    if (soleInput(this, input, extra).shape[1] !== this.#channels) {
       throw new RangeError(`this batch norm takes [batch, ${this.#channels}, …], but got ${input}`);
     }
-    const x = input.float().reshape([input.shape[0]!, this.#channels, -1]);
-    const [weight, bias] = [this.weight ?? full([this.#channels], 1), this.bias ?? full([this.#channels], 0)];
+    const planes = [input.shape[0]!, this.#channels, sizeOf(input.shape.slice(2))];
+    const affine = [this.weight ?? full([this.#channels], 1), this.bias ?? full([this.#channels], 0)] as const;
+    return operation("batchNorm", [floating(input), ...affine], (x, weight, bias) =>
+      this.#normalize(x.reshape(planes), weight, bias).reshape(input.shape),
+    );
+  }
+
+  #normalize(x: Tensor, weight: Tensor, bias: Tensor): Tensor {
     const { training, running_mean, running_var } = this;
     const running =
       !training && running_mean && running_var ? { mean: running_mean, variance: running_var } : undefined;
@@ -70,7 +86,7 @@ export class BatchNorm extends Module {
     if (batch && training) this.#track(batch, synchronised && watch(() => this.subgroup() === undefined));
 
     const { mean, variance } = running ?? batch!;
-    const inverseDeviation = variance.add(this.#eps).pow(-0.5);
+    const inverseDeviation = variance.add(this.#eps).rsqrt();
     const scale = weight.mul(inverseDeviation);
     const output = scaleAndShift(x, scale, bias.sub(mean.mul(scale)));
     return withGradient(output, [x, weight, bias], (gradient) => {
@@ -87,7 +103,7 @@ export class BatchNorm extends Module {
       const slope = share.mul(allCentredSum!).mul(inverseDeviation.square());
       const indirect = scaleAndShift(x, slope, share.mul(allSum!).sub(slope.mul(mean)));
       return [direct.add(indirect), ...parameterGradients];
-    }).reshape(input.shape);
+    });
   }
 
   #measure(x: Tensor, synchronised: boolean): Statistics {
@@ -116,14 +132,19 @@ export class BatchNorm extends Module {
 
 /** A batch norm that, in training, takes its statistics over the batches of all ranks, or of those in `group`. */
 export class SyncBatchNorm extends BatchNorm {
-  constructor(channels: number, options: BatchNormOptions & { group?: ProcessGroup } = {}) {
-    super(channels, options);
-    convertSyncBatchNorm(this, options.group);
+  constructor(channels: number, options: BatchNormOptions & { group?: ProcessGroup } = {}, ...extra: never[]) {
+    checkOptionNames("SyncBatchNorm", options, [...OPTIONS, "group"]);
+    const { group, ...others } = options;
+    super(channels, others, ...extra);
+    convertSyncBatchNorm(this, group);
   }
 }
 
 /** Synchronises every batch norm in `model`, in place. Call it again to give them a new subgroup after a fault. */
-export function convertSyncBatchNorm<T extends Module>(model: T, group?: ProcessGroup): T {
+export function convertSyncBatchNorm<T extends Module>(model: T, group?: ProcessGroup, ...extra: never[]): T {
+  checkNoMoreArguments("convertSyncBatchNorm(model, group)", extra);
+  if (group && typeof group.allReduce !== "function")
+    throw new TypeError("a batch norm's group must be a ProcessGroup");
   for (const module of model.modules()) {
     if (!(module instanceof BatchNorm)) continue;
     module.synchronised = true;

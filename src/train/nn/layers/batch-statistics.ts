@@ -27,7 +27,9 @@ function onHost(
 ): Tensor[] {
   const views = inputs.map((input) => input.view);
   return currentTrace()
-    .onHost(views, results, (operands, outputs, context) => call(operands as Float32Array[], outputs, context))
+    .onHost(views, results, (operands, outputs, context) => call(operands as Float32Array[], outputs, context), {
+      name: "SyncBatchNorm",
+    })
     .map(tensorOf);
 }
 
