@@ -9,14 +9,17 @@ COPY . .
 RUN npm ci --no-audit --no-fund && npm prune --omit=dev --ignore-scripts --no-audit --no-fund
 
 FROM ${NODE_IMAGE}
-# WebGPU needs the Vulkan loader. Mesa has the AMD and Intel drivers, and the layer that gives each worker its own card.
-RUN apt-get update && apt-get install --yes --no-install-recommends libvulkan1 mesa-vulkan-drivers tini \
+# WebGPU needs the Vulkan loader. Mesa has the AMD and Intel drivers, and the layer that gives each worker its own GPU.
+# NVIDIA's driver comes from the host if the variable asks for graphics, and needs libegl1 and libxext6.
+ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility,graphics
+RUN apt-get update && apt-get install --yes --no-install-recommends libvulkan1 mesa-vulkan-drivers libegl1 libxext6 tini \
   && rm -rf /var/lib/apt/lists/*
 WORKDIR /opt/tsrun
 COPY --from=build /opt/tsrun/package.json /opt/tsrun/LICENSE ./
 COPY --from=build /opt/tsrun/node_modules node_modules
 COPY --from=build /opt/tsrun/native/build native/build
 COPY --from=build /opt/tsrun/dist dist
+COPY --from=build /opt/tsrun/python python
 COPY --from=build /opt/tsrun/examples examples
 # With the link at the root, a script in any folder can import the package.
 RUN mkdir -p /node_modules/@tsrun /usr/local/bin \

@@ -14,6 +14,13 @@ set -euo pipefail
 TSRUN_TOKEN=${TSRUN_TOKEN:-$(od -An -N24 -tx1 /dev/urandom | tr -d ' \n')}
 export TSRUN_TOKEN
 
+# --exclusive gives the job all of a node's GPUs, but a step gets only those that were asked for.
+gpus=()
+if [[ ${SLURM_GPUS_ON_NODE:-0} != 0 && -z ${SLURM_GPUS:-}${SLURM_GPUS_PER_NODE:-}${SLURM_GPUS_PER_TASK:-} ]] &&
+  [[ $(squeue --noheader --jobs="$SLURM_JOB_ID" --format=%b) != *gpu* ]]; then
+  gpus=("--gres=gpu:$SLURM_GPUS_ON_NODE")
+fi
+
 # srun exits with the worst code of its tasks, so a node that was lost on the way would fail a job that succeeded.
 # The first node, where this script runs too, hosts the server and knows the outcome: it leaves its code in a file.
 OUTCOME_FILE=$(mktemp)
@@ -28,7 +35,7 @@ exit "$code"'
 
 # Given to sbatch, --ntasks-per-node would keep the job at its least number of nodes.
 status=0
-srun --ntasks-per-node=1 --export=ALL --no-kill --kill-on-bad-exit=0 --wait=0 bash -c "$task" task \
+srun ${gpus[@]+"${gpus[@]}"} --ntasks-per-node=1 --export=ALL --no-kill --kill-on-bad-exit=0 --wait=0 bash -c "$task" task \
   tsrun --nnodes "${MIN_NODES:-1}:$SLURM_JOB_NUM_NODES" --max-restarts 10 "$@" || status=$?
 outcome=$(<"$OUTCOME_FILE")
 exit "${outcome:-$status}"

@@ -5,14 +5,18 @@ export interface SlurmStep {
   /** Such as `slurm-4211.0`. */
   id: string;
   nodes: string[];
-  /** This task's node, as an index into `nodes`. */
+  /** Slurm's number for this task's node. In a heterogeneous job it need not follow the order of `nodes`. */
   nodeRank: number;
+  /** Whether this task runs on `nodes[0]`. */
+  isOnFirstNode: boolean;
   rank: number;
   worldSize: number;
   localRank: number;
   localWorldSize: number;
   /** The same for every task of this step. */
   port: number;
+  /** An id and a port that all steps of the job share, for steps that each start only a part of one tsrun job. */
+  job: { id: string; port: number };
 }
 
 type Environment = Readonly<Record<string, string | undefined>>;
@@ -44,20 +48,27 @@ export function readSlurmStep(env: Environment, pid: number = process.pid): Slur
   const [job, step] = [read("SLURM_JOB_ID"), read("SLURM_STEP_ID")];
   const nodes = expandHostList(env.SLURM_STEP_NODELIST);
   const nodeRank = read("SLURM_NODEID", nodes.length);
+  const place = nodes.includes(env.SLURMD_NODENAME ?? "") ? nodes.indexOf(env.SLURMD_NODENAME!) : nodeRank;
   const worldSize = read("SLURM_STEP_NUM_TASKS");
-  const localWorldSize = countForNode(env.SLURM_STEP_TASKS_PER_NODE ?? "", nodeRank);
+  const localWorldSize = countForNode(env.SLURM_STEP_TASKS_PER_NODE ?? "", place);
   if (localWorldSize === undefined) throw misfit("SLURM_STEP_TASKS_PER_NODE", env);
   const reservedPort = /^\d+/.exec(env.SLURM_STEP_RESV_PORTS ?? "")?.[0];
   return {
     id: `slurm-${job}.${step}`,
     nodes,
     nodeRank,
+    isOnFirstNode: place === 0,
     rank: read("SLURM_PROCID", worldSize),
     worldSize,
     localRank: read("SLURM_LOCALID", localWorldSize),
     localWorldSize,
-    port: reservedPort ? Number(reservedPort) : FIRST_PORT + ((job * PORTS_BETWEEN_JOBS + step) % PORT_COUNT),
+    port: reservedPort ? Number(reservedPort) : portOf(job, step),
+    job: { id: `slurm-${job}`, port: portOf(job, PORTS_BETWEEN_JOBS - 1) },
   };
+}
+
+function portOf(job: number, step: number): number {
+  return FIRST_PORT + ((job * PORTS_BETWEEN_JOBS + step) % PORT_COUNT);
 }
 
 function misfit(name: string, env: Environment): Error {
@@ -67,13 +78,13 @@ function misfit(name: string, env: Environment): Error {
 }
 
 /** Reads counts such as `2(x3),1`: three nodes with two each, then one with one. */
-function countForNode(counts: string, nodeRank: number): number | undefined {
+function countForNode(counts: string, place: number): number | undefined {
   let nodesSeen = 0;
   for (const entry of counts.split(",")) {
     const [, count, repeats = "1"] = /^(\d+)(?:\(x(\d+)\))?$/.exec(entry) ?? [];
     if (count === undefined) return undefined;
     nodesSeen += Number(repeats);
-    if (nodeRank < nodesSeen) return Number(count);
+    if (place < nodesSeen) return Number(count);
   }
   return undefined;
 }

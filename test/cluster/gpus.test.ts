@@ -1,14 +1,14 @@
 import { mkdirSync, symlinkSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { describe, expect, test } from "vitest";
-import { assignGpu, vulkanEnvironment } from "../../src/cluster/gpu-pinning.js";
+import { assignGpu, cudaEnvironment, vulkanEnvironment } from "../../src/cluster/gpu-pinning.js";
 import { findGpus } from "../../src/cluster/gpus.js";
 import { scratchFolder } from "../support/scratch.js";
 
 const [AMD, INTEL, VIRTIO] = ["0x1002", "0x8086", "0x1af4"];
 const LAYER = "usr/share/vulkan/implicit_layer.d/VkLayer_MESA_device_select.json";
 
-/** A made-up /proc, /sys and /dev. A hidden card has no device file, as in a container that was not given it. */
+/** A made-up /proc, /sys and /dev. A hidden GPU has no device file, as in a container that was not given it. */
 function tree({ nvidia = [], others = [], files = [] }) {
   const root = scratchFolder();
   const write = (path, text = "") => {
@@ -20,10 +20,13 @@ function tree({ nvidia = [], others = [], files = [] }) {
     write(`proc/driver/nvidia/gpus/${address}/information`, information);
     if (!hidden) write(`dev/nvidia${minor}`);
   }
-  for (const [i, { address, vendor, hidden }] of others.entries()) {
+  for (const [i, { address, vendor, hidden, apu, kfdNode, uniqueId = 0n }] of others.entries()) {
     const node = `renderD${128 + i}`;
     write(`sys/devices/pci0000:00/${address}/vendor`, `${vendor}\n`);
     write(`sys/class/drm/${node}/dev`);
+    write(`sys/devices/pci0000:00/${address}/hwmon/hwmon${i}/${apu ? "in1_input" : "in0_input"}`);
+    const properties = `simd_count 416\ndrm_render_minor ${128 + i}\nunique_id ${uniqueId}\n`;
+    if (kfdNode) write(`sys/class/kfd/kfd/topology/nodes/${kfdNode}/properties`, properties);
     symlinkSync(`../../../devices/pci0000:00/${address}`, join(root, `sys/class/drm/${node}/device`));
     if (!hidden) write(`dev/dri/${node}`);
   }
@@ -58,14 +61,14 @@ describe("findGpus", () => {
     expect(buses(tree({ nvidia, others: [integrated] }), { CUDA_VISIBLE_DEVICES: list })).toEqual(expected);
   });
 
-  test("numbers only the cards whose device files are there", () => {
+  test("numbers only the GPUs whose device files are there", () => {
     const root = tree({ nvidia: nvidia.with(0, { ...nvidia[0], hidden: true }) });
     expect(findGpus({ root, env: { CUDA_VISIBLE_DEVICES: "1" } })).toEqual([
       { vendor: "nvidia", pciAddress: "0000:48:00.0", cudaIndex: 0, integrated: false },
     ]);
   });
 
-  test("applies HIP's list on top of ROCR's, to AMD cards in PCI order", () => {
+  test("applies HIP's list on top of ROCR's, to AMD GPUs in PCI order if ROCm's driver is absent", () => {
     const amd = ["c3", "03", "83", "43"].map((bus) => ({
       address: `0000:${bus}:00.0`,
       vendor: AMD,
@@ -76,6 +79,28 @@ describe("findGpus", () => {
     expect(buses(root, { ROCR_VISIBLE_DEVICES: "1,2", HIP_VISIBLE_DEVICES: "1" })).toEqual(["c3"]);
   });
 
+  test.each([
+    [{}, ["83", "03"]],
+    [{ ROCR_VISIBLE_DEVICES: "2" }, ["03"]],
+    [{ ROCR_VISIBLE_DEVICES: "GPU-00000000000000ab,GPU-F1E2D3C4B5A69788" }, ["03", "83"]],
+    [{ ROCR_VISIBLE_DEVICES: "GPU-00000000000000ab,0", HIP_VISIBLE_DEVICES: "1" }, ["83"]],
+    [{ HIP_VISIBLE_DEVICES: "1" }, ["c1"]],
+  ])("numbers and names AMD's GPUs as ROCm does, and passes over the integrated one, with %j", (env, expected) => {
+    const others = [
+      { address: "0000:03:00.0", vendor: AMD, kfdNode: 10, uniqueId: 0xabn },
+      { address: "0000:83:00.0", vendor: AMD, kfdNode: 2, uniqueId: 0xf1e2d3c4b5a69788n },
+      { address: "0000:c1:00.0", vendor: AMD, kfdNode: 3, apu: true },
+    ];
+    const root = tree({ others, files: ["sys/class/kfd/kfd/topology/nodes/0/properties"] });
+    expect(buses(root, env)).toEqual(expected);
+  });
+
+  test("knows AMD's integrated GPU, and prefers Intel's discrete one to it", () => {
+    const apu = { address: "0000:c1:00.0", vendor: AMD, apu: true };
+    expect(findGpus({ root: tree({ others: [apu] }), env: {} })).toMatchObject([{ integrated: true }]);
+    expect(buses(tree({ others: [apu, { address: "0000:03:00.0", vendor: INTEL }] }))).toEqual(["03"]);
+  });
+
   test("counts an integrated GPU only if there is no other", () => {
     expect(findGpus({ root: tree({ others: [integrated] }), env: {} })).toMatchObject([{ integrated: true }]);
     expect(buses(tree({ others: [integrated, { address: "0000:03:00.0", vendor: INTEL }] }))).toEqual(["03"]);
@@ -83,12 +108,12 @@ describe("findGpus", () => {
 });
 
 describe("pinning", () => {
-  test("gives identical cards to different workers, and leaves CUDA's numbering alone", () => {
+  test("gives identical GPUs to different workers, and leaves CUDA's numbering alone", () => {
     const machine = { root: tree({ nvidia, files: [LAYER] }), env: { CUDA_VISIBLE_DEVICES: "2,1" } };
-    const cards = findGpus(machine);
-    const assigned = [0, 1].map((localRank) => assignGpu(cards, { localRank, localWorldSize: 2, share: false }));
+    const gpus = findGpus(machine);
+    const assigned = [0, 1].map((localRank) => assignGpu(gpus, { localRank, localWorldSize: 2, share: false }));
     expect(assigned.map(({ cudaIndex }) => cudaIndex)).toEqual([0, 1]);
-    expect(assigned.map((card) => vulkanEnvironment(card, cards, machine))).toEqual(
+    expect(assigned.map((gpu) => vulkanEnvironment(gpu, gpus, machine))).toEqual(
       ["pci-0000_48_00_0", "pci-0000_0b_00_0"].map((DRI_PRIME) => ({
         DRI_PRIME,
         MESA_VK_DEVICE_SELECT_FORCE_DEFAULT_DEVICE: "1",
@@ -97,18 +122,24 @@ describe("pinning", () => {
     );
   });
 
-  test("refuses more workers than cards, unless they may share", () => {
-    const cards = findGpus({ root: tree({ nvidia }), env: {} });
-    expect(() => assignGpu(cards, { localRank: 0, localWorldSize: 4, share: false })).toThrow(
-      /4 workers but only 3 usable GPUs.*TSRUN_SHARE_GPUS=1/,
-    );
-    expect(assignGpu(cards, { localRank: 3, localWorldSize: 4, share: true })).toBe(cards[0]);
+  test("shows each worker only its own MIG slice, as device 0", () => {
+    const slices = findGpus({ root: tree({ nvidia }), env: { CUDA_VISIBLE_DEVICES: "MIG-a,MIG-b" } });
+    const second = assignGpu(slices, { localRank: 1, localWorldSize: 2, share: false });
+    expect([cudaEnvironment(second), second.cudaIndex]).toEqual([{ CUDA_VISIBLE_DEVICES: "MIG-b" }, 0]);
   });
 
-  test("refuses several cards without the layer that tells them apart", () => {
+  test("refuses more workers than GPUs, unless they may share", () => {
+    const gpus = findGpus({ root: tree({ nvidia }), env: {} });
+    expect(() => assignGpu(gpus, { localRank: 0, localWorldSize: 4, share: false })).toThrow(
+      /4 workers but only 3 usable GPUs.*TSRUN_SHARE_GPUS=1/,
+    );
+    expect(assignGpu(gpus, { localRank: 3, localWorldSize: 4, share: true })).toBe(gpus[0]);
+  });
+
+  test("refuses several GPUs without the layer that tells them apart", () => {
     const machine = { root: tree({ nvidia }), env: {} };
-    const cards = findGpus(machine);
-    expect(() => vulkanEnvironment(cards[0], cards, machine)).toThrow(/install mesa-vulkan-drivers/);
-    expect(vulkanEnvironment(cards[0], [cards[0]], machine).DRI_PRIME).toBe("pci-0000_07_00_0");
+    const gpus = findGpus(machine);
+    expect(() => vulkanEnvironment(gpus[0], gpus, machine)).toThrow(/install mesa-vulkan-drivers/);
+    expect(vulkanEnvironment(gpus[0], [gpus[0]], machine).DRI_PRIME).toBe("pci-0000_07_00_0");
   });
 });

@@ -31,7 +31,7 @@ describeWith(["tini", "compiler", "namespaces", "root"], "the Dockerfile, replay
   }
 
   test("has the Vulkan loader, and neither sources nor build tools", () => {
-    expect(image.packages).toEqual(expect.arrayContaining(["libvulkan1", "tini"]));
+    expect(image.packages).toEqual(expect.arrayContaining(["libvulkan1", "libegl1", "libxext6", "tini"]));
     expect(readdirSync(inImage("opt/tsrun"))).not.toContain("src");
     expect(existsSync(inImage("opt/tsrun/node_modules/vitest"))).toBe(false);
   });

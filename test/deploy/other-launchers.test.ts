@@ -30,3 +30,15 @@ describeWith(["openmpi", "namespaces", "root"], "mpirun tsrun", () => {
     expect(job.records).toMatchObject(Array(2).fill({ worldSize: 2, hasToken: true }));
   });
 });
+
+describeWith(["mpich", "namespaces", "root"], "MPICH's mpirun", () => {
+  test.each([
+    ["ranks", ["sh", "-c", '"$@"; exit', "sh", process.execPath, "--import=tsx", sumOnce]],
+    ["agents", [process.execPath, tsrunPath, sumOnce]],
+  ])("starts %s that form one job", async (_, command) => {
+    const host = await startHost("mpi", "127.0.0.1 mpi");
+    const job = new Program([...host.enter(), "mpirun.mpich", "-np", "2", ...command]);
+    expect(await job.exited).toBe(0);
+    expect(byRank(job.records)).toMatchObject([0, 1].map((rank) => ({ rank, worldSize: 2 })));
+  });
+});

@@ -47,6 +47,27 @@ describeWith(["slurm", "namespaces", "root"], "a real Slurm of two nodes", () =>
       });
     });
 
+    test("forms one job of a heterogeneous one, whose first node by name is not node 0", async () => {
+      const agents = await run(["srun", "-w", "n2", "tsrun", sumOnce, ":", "-w", "n1", "tsrun", sumOnce]);
+      expect([agents.exitCode, column(agents.records, "node")]).toEqual([0, ["n2", "n1"]]);
+      const task = [process.execPath, "--import=tsx", sumOnce];
+      const tasks = await run(["srun", "-w", "n2", "-n2", ...task, ":", "-w", "n1", ...task]);
+      expect([tasks.exitCode, column(tasks.records, "localWorldSize")]).toEqual([0, [2, 2, 1]]);
+    });
+
+    test("forms one job of one srun for each node", async () => {
+      const step = 'srun -N1 -n1 -w "n$1" tsrun --nnodes 2 --node_rank $(($1 - 1)) --master_addr 127.0.0.1 "$0"';
+      const { exitCode, records } = await run([
+        "salloc",
+        "-N2",
+        "sh",
+        "-c",
+        `step() { ${step}; }; step 1 & step 2 && wait $!`,
+        sumOnce,
+      ]);
+      expect([exitCode, column(records, "node")]).toEqual([0, ["n1", "n2"]]);
+    });
+
     test("refuses several agents on a node, with the fix", async () => {
       const { exitCode, stderr } = await run(["srun", "-N2", "-n4", "tsrun", sumOnce]);
       expect(stderr).toMatch(/4 agents on 2 nodes.*--ntasks-per-node=1.*--nproc-per-node/);
@@ -109,6 +130,37 @@ describeWith(["slurm", "namespaces", "root"], "a real Slurm of two nodes", () =>
       expect(batch.records.slice(2)).toMatchObject(Array(2).fill({ firstStep: Number(lastStep) }));
       job.finish();
       expect(await batch.ended()).toBe("COMPLETED 0");
+    });
+
+    test.each([
+      [[], "0,1"],
+      [["--gres=gpu:1"], "0"],
+    ])("with the options %j, the workers see the GPUs %s", async (options, gpus) => {
+      const show = ["--no-python", "sh", "-c", 'echo "gpus: $CUDA_VISIBLE_DEVICES."'];
+      const batch = slurm.submit("fixed.sbatch", show, options);
+      expect(await batch.ended()).toBe("COMPLETED 0");
+      expect(batch.output.match(/gpus: .*/g)).toEqual(Array(2).fill(`gpus: ${gpus}.`));
+    });
+
+    test("requeue.sbatch requeues only its own element of an array", async () => {
+      const job = endlessJob(countElastically);
+      // The last element has the array's id. Each needs a folder of its own.
+      const command = ["--no-python", "sh", "-c", 'exec tsrun --standalone "$0" "$1" "$2/$SLURM_ARRAY_TASK_ID"'];
+      const last = slurm.submit(
+        "requeue.sbatch",
+        [...command, ...job.command, scratchFolder()],
+        ["--array=0-1", "--nodes=1"],
+      );
+      const idOf = (element) =>
+        slurm.ask("squeue", "--noheader", "--array", `--jobs=${last.id}_${element}`, "--format=%A");
+      await training([last], 1);
+      const first = slurm.job(idOf(0));
+      await training([first], 1);
+      slurm.ask("scancel", "--batch", "--signal=USR1", `${last.id}_1`);
+      await last.waitFor(/requeueing job \d+_1/);
+      job.finish();
+      expect(await first.ended()).toBe("COMPLETED 0");
+      expect([first.records.length, first.output.includes("SIGTERM")]).toEqual([1, false]);
     });
 
     // Last, as the node stays down.

@@ -19,6 +19,8 @@ export interface Allocation {
   firstHost(hostSuffix: string | undefined, signal: AbortSignal | undefined): Promise<string> | string;
   port?: number | undefined;
   jobId?: string | undefined;
+  /** In place of `jobId` and `port`, if other steps start the rest of the agents. */
+  sharedBySteps?: { id: string; port: number } | undefined;
   token?: string | undefined;
   /** Set if several agents were started on one node, which is nearly always a mistake: says so, and how to mend it. */
   crowding?: string | undefined;
@@ -45,11 +47,12 @@ function fromSlurm(step: SlurmStep, env: Environment): Allocation {
     source: `Slurm's step ${env.SLURM_JOB_ID}.${env.SLURM_STEP_ID}`,
     agents,
     rank: isCrowded ? step.rank : step.nodeRank,
-    isFirst: step.nodeRank === 0 && step.localRank === 0,
+    isFirst: step.isOnFirstNode && step.localRank === 0,
     firstHost: async (hostSuffix, signal) =>
       (await import("../../cluster/slurm-address.js")).firstNodeAddress(step, { env, hostSuffix, signal }),
     port: step.port,
     jobId: step.id,
+    sharedBySteps: step.job,
     crowding: isCrowded ? crowding : undefined,
   };
 }

@@ -31,15 +31,18 @@ async function fillIn(given: Options, allocation: Allocation): Promise<Scheduled
   // Agents that were each told to run alone must not share an id.
   if (nnodes.max === 1) return agents === 1 ? { rdzvId: allocation.jobId, ...given } : given;
 
-  const defaults: Options = { nnodes, rdzvId: allocation.jobId, token: allocation.token };
   const hasOwnEndpoint = Boolean(given.rdzvEndpoint) || given.rdzvBackend?.startsWith("etcd");
-  if (!hasOwnEndpoint) defaults.masterPort = allocation.port;
+  // As when a batch script runs one srun for each node, and tells them all where to meet.
+  const isOneOfSeveralSteps = (hasOwnEndpoint || Boolean(given.masterAddr)) && (agents === 1 || agents < nnodes.min);
+  const shared = isOneOfSeveralSteps ? allocation.sharedBySteps : undefined;
+  const defaults: Options = { nnodes, rdzvId: shared?.id ?? allocation.jobId, token: allocation.token };
+  if (!hasOwnEndpoint) defaults.masterPort = shared?.port ?? allocation.port;
   if (!hasOwnEndpoint && !given.masterAddr) {
     defaults.masterAddr = await allocation.firstHost(given.hostSuffix, given.signal);
     defaults.rdzvConf = { is_host: allocation.isFirst };
   }
   // Agents that join a larger job elsewhere are not the only ones to be numbered from 0.
-  const ranksAreOurs = !hasOwnEndpoint || nnodes.max === agents;
+  const ranksAreOurs = !shared && (!hasOwnEndpoint || nnodes.max === agents);
   if (ranksAreOurs && rank < nnodes.max && given.rdzvConf?.rank === undefined) defaults.nodeRank = rank;
 
   const origin = given.nnodes ? undefined : `this is node ${rank} of ${agents}, going by ${allocation.source}`;

@@ -90,7 +90,7 @@ function fromMpi(env: Environment, { variables, firstHost, port, token }: MpiJob
 
 function fromSlurm(env: Environment, step: SlurmStep): Placement {
   const { rank, worldSize, localRank, localWorldSize, nodeRank, nodes, port } = step;
-  const isHost = env.MASTER_ADDR ? rank === 0 : nodeRank === 0 && localRank === 0;
+  const isHost = env.MASTER_ADDR ? rank === 0 : step.isOnFirstNode && localRank === 0;
   return {
     ...{ rank, worldSize, localRank, localWorldSize, node: String(nodeRank), jobId: step.id },
     store: worldSize > 1 ? master(env, { host: nodes[0]!, port }, "SLURM_PROCID") : undefined,

@@ -73,7 +73,7 @@ export function replayDockerfile(folder) {
     else if (instruction === "USER") stage.user = text.split(":");
     else if (instruction === "ENTRYPOINT") stage.entrypoint = JSON.parse(text);
     else if (instruction === "CMD") stage.command = JSON.parse(text);
-    else if (!["ARG", "EXPOSE"].includes(instruction)) throw new Error(`cannot replay: ${line}`);
+    else if (!["ARG", "ENV", "EXPOSE"].includes(instruction)) throw new Error(`cannot replay: ${line}`);
   }
   // The base image has Node here, where the image's user can run it.
   cpSync(process.execPath, join(stage.root, "usr/local/bin/node"));

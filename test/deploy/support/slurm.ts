@@ -31,8 +31,9 @@ SelectTypeParameters=CR_CPU
 SlurmdParameters=config_overrides
 SchedulerParameters=sched_interval=1,batch_sched_delay=0
 MessageTimeout=60
-NodeName=n1 NodeHostname=cluster NodeAddr=127.0.0.1 Port=16821 CPUs=4
-NodeName=n2 NodeHostname=cluster NodeAddr=127.0.0.1 Port=16822 CPUs=4
+GresTypes=gpu
+NodeName=n1 NodeHostname=cluster NodeAddr=127.0.0.1 Port=16821 CPUs=4 Gres=gpu:2
+NodeName=n2 NodeHostname=cluster NodeAddr=127.0.0.1 Port=16822 CPUs=4 Gres=gpu:2
 PartitionName=p Nodes=n[1-2] Default=YES State=UP
 `;
 
@@ -48,6 +49,8 @@ export async function openSlurm() {
   for (const name of ["state", "n1", "n2", "bin"]) mkdirSync(join(folder, name));
   writeFileSync(join(folder, "munge.key"), randomBytes(64), { mode: 0o600 });
   writeFileSync(join(folder, "slurm.conf"), configuration(folder));
+  // Any device files will do for Slurm to count as GPUs.
+  writeFileSync(join(folder, "gres.conf"), "Name=gpu File=/dev/zero\nName=gpu File=/dev/full\n");
   symlinkSync(tsrunPath, join(folder, "bin/tsrun"));
   const env = { SLURM_CONF: join(folder, "slurm.conf"), PATH: `${folder}/bin:${process.env.PATH}` };
 
@@ -91,11 +94,19 @@ export async function openSlurm() {
       return new Program([...host.enter(), ...command], { env: { ...env, ...moreEnv } });
     },
     /** Submits one of the shipped batch files. */
-    submit(file, args) {
+    submit(file, args, options = []) {
       onTestFinished(clearQueue);
-      const id = ask("sbatch", "--parsable", `--output=${folder}/%j.out`, packageFile(`deploy/slurm/${file}`), ...args);
-      return batchJob(id, join(folder, `${id}.out`), ask);
+      const id = ask(
+        "sbatch",
+        "--parsable",
+        ...options,
+        `--output=${folder}/%j.out`,
+        packageFile(`deploy/slurm/${file}`),
+        ...args,
+      );
+      return this.job(id);
     },
+    job: (id) => batchJob(id, join(folder, `${id}.out`), ask),
     async close() {
       for (const { child, exited } of daemons.reverse()) {
         child.kill("SIGKILL");

@@ -38,6 +38,17 @@ describe("under srun", () => {
     expect(await withSchedulerDefaults(given, srunTask())).toEqual({ ...given, rdzvId: "slurm-4211.0", rdzvConf: {} });
   });
 
+  test.each([
+    { ...nodes(2), masterAddr: "head" },
+    { ...nodes(1, 2), rdzvEndpoint: "head" },
+  ])("one step for each node makes one job of them, with %j", async (given) => {
+    const step = (SLURM_STEP_ID) => ({ ...srunTask({ nodes: "n1", tasksPerNode: "1", tasks: 1 }), SLURM_STEP_ID });
+    const [first, second] = await Promise.all(["0", "1"].map((id) => withSchedulerDefaults(given, step(id))));
+    expect(first).toEqual(second);
+    expect(first.rdzvId).toBe("slurm-4211");
+    expect(first).not.toHaveProperty("nodeRank");
+  });
+
   test("nodes beyond --nnodes have no rank, and so stand by", async () => {
     const third = srunTask({ nodes: "127.0.0.[1-3]", tasksPerNode: "1(x3)", tasks: 3, node: 2 });
     expect(await withSchedulerDefaults(nodes(2), third)).not.toHaveProperty("nodeRank");
