@@ -1,0 +1,152 @@
+// `tsrun --hosts` and `--hostfile`: starts an agent on each machine over ssh, and stays with them until they have ended.
+import { randomBytes, randomUUID } from "node:crypto";
+import { readFile, stat } from "node:fs/promises";
+import { isatty } from "node:tty";
+import type { Endpoint } from "../../common/endpoint.js";
+import { messageOf } from "../../common/errors.js";
+import { numberOfSignal } from "../../common/signals.js";
+import { countOf } from "../../common/wording.js";
+import { packageFile } from "../../package-file.js";
+import type { RunCommand } from "../cli/parse-command-line.js";
+import { type AgentLog, createAgentLog } from "../logs/agent-log.js";
+import { openConsoles } from "../logs/console-sink.js";
+import { COMMAND_DEFAULTS, withDefaults, withVariables } from "../options/schema.js";
+import { UsageError } from "../options/usage-error.js";
+import { type Host, parseHostFile, parseHosts } from "./host-list.js";
+import { MergedLog } from "./merged-log.js";
+import { argumentsFor, checkCommand, forwardedVariables, meetingFlags, ownsServer, startupScript } from "./plan.js";
+import { CONNECTION_LOST, SshConnection } from "./ssh-connection.js";
+
+const MAX_HOST_FILE_BYTES = 1 << 20;
+/** Once the server's host has ended, the other agents end by themselves, unless they never heard why. */
+const FOLLOW_MS = 5000;
+/** Beyond the workers' shutdown timeout. */
+const EXIT_GRACE_MS = 15_000;
+/** Under `npm run`, one Ctrl-C arrives twice. */
+const ECHO_MS = 250;
+
+async function readHosts({ hosts, hostfile }: RunCommand["commandOptions"]): Promise<Host[]> {
+  if (hosts && hostfile) throw new UsageError("give either --hosts or --hostfile, not both");
+  if (hosts) return parseHosts(hosts);
+  const read = async (path: string): Promise<Buffer> => {
+    if ((await stat(path)).size > MAX_HOST_FILE_BYTES) throw new Error("it is over the limit of 1 MiB");
+    return readFile(path);
+  };
+  const bytes = await read(hostfile!).catch((error) => {
+    throw new UsageError(`cannot read --hostfile ${hostfile}: ${messageOf(error)}`);
+  });
+  return parseHostFile(bytes, hostfile!);
+}
+
+/** Gives where the first host could serve, or undefined after naming every host that is not ready. */
+async function prepareAll(
+  connections: SshConnection[],
+  log: AgentLog,
+  signal: AbortSignal,
+): Promise<Endpoint | undefined> {
+  const endpoints = await Promise.all(
+    connections.map((connection) =>
+      connection.prepared(signal).catch((error) => {
+        if (!signal.aborted) log.error(`host ${connection.host}: ${messageOf(error)}`);
+      }),
+    ),
+  );
+  return endpoints.every(Boolean) && !signal.aborted ? endpoints[0]! : undefined;
+}
+
+/** Passes this process's signals to every agent. Returns the way to stop doing so. */
+function forwardSignals(
+  command: RunCommand,
+  send: (signal: NodeJS.Signals) => void,
+  onStop: (signal: NodeJS.Signals) => void,
+): () => void {
+  const chosen = command.commandOptions.signalsToHandle;
+  const hasTerminal = [0, 1, 2].some(isatty);
+  let stoppedAt = Number.NEGATIVE_INFINITY;
+  const stop = (signal: NodeJS.Signals): void => {
+    const isUnderNohup = signal === "SIGHUP" && !chosen && !hasTerminal;
+    if (isUnderNohup || (hasTerminal && performance.now() - stoppedAt < ECHO_MS)) return;
+    stoppedAt = performance.now();
+    // The agents have no terminal, so they would take a hang-up for nohup's doing and ignore it.
+    send(signal === "SIGHUP" && !chosen ? "SIGTERM" : signal);
+    onStop(signal);
+  };
+  const pause = (): void => {
+    send("SIGTSTP");
+    process.kill(process.pid, "SIGSTOP");
+  };
+  const handlers = new Map<NodeJS.Signals, (signal: NodeJS.Signals) => void>([
+    ["SIGUSR1", send],
+    ["SIGUSR2", send],
+    ["SIGCONT", send],
+    ["SIGTSTP", pause],
+    ...(chosen ?? COMMAND_DEFAULTS.signalsToHandle).map((signal) => [signal, stop] as const),
+  ]);
+  for (const [signal, handler] of handlers) process.on(signal, handler);
+  return () => {
+    for (const [signal, handler] of handlers) process.off(signal, handler);
+  };
+}
+
+/** Resolves to the exit code. */
+export async function runOnHosts(command: RunCommand): Promise<number> {
+  const hosts = await readHosts(command.commandOptions);
+  checkCommand(command, hosts);
+  const { logLevel, logFormat, shutdownTimeout, token } = withDefaults(withVariables(command.options, process.env));
+  const consoles = openConsoles(process.stdout, process.stderr);
+  const log = createAgentLog(consoles.stderr, logLevel, { format: logFormat });
+  const merged = new MergedLog(logFormat, log, (line) => consoles.stderr.say(line));
+  const relay = { consoles, takeLogLine: (host: string, line: string) => merged.take(host, line) };
+
+  const env: Record<string, string> = {
+    ...forwardedVariables(process.env),
+    TSRUN_TOKEN: token || randomBytes(24).toString("hex"),
+  };
+  if (consoles.stderr.isTerminal) env.TSRUN_TERMINAL_COLUMNS = `${process.stderr.columns || 80}`;
+  const script = startupScript(process.cwd(), process.execPath, packageFile("dist/tsrun.js"));
+  log.info(`connecting to ${countOf(hosts.length, "host")} over ssh`);
+  const connections = hosts.map(
+    ({ name }, index) =>
+      new SshConnection(name, script, { type: "prepare", args: argumentsFor(command, hosts, index), env }, relay),
+  );
+
+  const timers: NodeJS.Timeout[] = [];
+  const send = (signal: NodeJS.Signals): void => {
+    for (const connection of connections) connection.signal(signal);
+  };
+  const disconnect = (): void => {
+    for (const connection of connections) connection.disconnect();
+  };
+  const disconnectLater = (): void => void timers.push(setTimeout(disconnect, 1000 * shutdownTimeout + EXIT_GRACE_MS));
+  const stopped = new AbortController();
+  const releaseSignals = forwardSignals(command, send, (signal) => {
+    stopped.abort(signal);
+    disconnectLater();
+  });
+  try {
+    const first = await prepareAll(connections, log, stopped.signal);
+    if (!first) return stopped.signal.aborted ? 128 + numberOfSignal(stopped.signal.reason)! : 1;
+    const flags = meetingFlags(command, first, randomUUID());
+    const codes: number[] = [];
+    const ends = connections.map(async (connection, index) => {
+      connection.start(flags);
+      const code = await connection.exited;
+      codes.push(code);
+      if (index === 0 && ownsServer(command.options)) {
+        timers.push(setTimeout(() => send("SIGTERM"), FOLLOW_MS));
+        disconnectLater();
+      }
+      if (code === CONNECTION_LOST && !merged.hasFailed(connection.host))
+        log.error(`lost the connection to host ${connection.host}`);
+      return code;
+    });
+    const [firstCode] = await Promise.all(ends);
+    // The server's host knows the outcome. Under another server, whoever stayed to the end does.
+    return ownsServer(command.options) ? firstCode! : codes.at(-1)!;
+  } finally {
+    disconnect();
+    await Promise.all(connections.map(({ exited }) => exited));
+    releaseSignals();
+    for (const timer of timers) clearTimeout(timer);
+  }
+}

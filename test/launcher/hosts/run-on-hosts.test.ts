@@ -1,0 +1,110 @@
+import { readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { expect, test } from "vitest";
+import { orNothing } from "../../../src/common/errors.js";
+import { packageFile } from "../../../src/package-file.js";
+import { byRank, endlessJob, training } from "../../deploy/support/jobs.js";
+import { describeWith } from "../../support/peers.js";
+import { isAlive, runTsrun, writeScript } from "../../support/tsrun.js";
+import { until } from "../../support/until.js";
+import { startSshHosts } from "./sshd.js";
+
+const parentOf = (pid) => Number(/PPid:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, "utf8"))[1]);
+const isStopped = (pid) => /\) T /.test(readFileSync(`/proc/${pid}/stat`, "utf8"));
+const processesOf = (ranks) => ranks.flatMap(({ pid, agent }) => [pid, agent, parentOf(agent)]);
+const allEnded = (pids) => until(() => !pids.some(isAlive), "every process to end");
+
+test.each([
+  [["--hosts", "a", "--hostfile", "b"], "not both"],
+  [["--hostfile", "absent.txt"], "cannot read --hostfile absent.txt"],
+  [["--hosts", "a,b", "--node-rank", "1"], "--node-rank describes one node"],
+  [["--hosts", "a,b", "--nnodes", "3"], "only 2 are listed"],
+])("%j is a usage error", async (flags, message) => {
+  expect(await runTsrun([...flags, "train.py"])).toMatchObject({
+    exitCode: 2,
+    stderr: expect.stringContaining(message),
+  });
+});
+
+describeWith(["ssh", "namespaces", "root"], "tsrun --hosts", () => {
+  test("runs each host's slots in the same folder, with the arguments as they were typed", async () => {
+    const { work, start } = await startSshHosts();
+    writeFileSync(join(work, "hosts"), "a slots=2\nb slots=1\n");
+    const show = `import { hostname } from "node:os";
+      const { RANK, WORLD_SIZE, NCCL_DEBUG, UNRELATED } = process.env;
+      const [args, cwd] = [process.argv.slice(2), process.cwd()];
+      console.log(JSON.stringify({ rank: Number(RANK), WORLD_SIZE, NCCL_DEBUG, UNRELATED, host: hostname(), args, cwd }));`;
+    writeScript("show.mjs", show, work);
+    const args = ["a b", "", "--", "$HOME; `id`", "'\"\n", "--hosts=x"];
+    const job = start(["--hostfile", "hosts", "show.mjs", ...args], { NCCL_DEBUG: "WARN", UNRELATED: "1" });
+    expect(await job.exited).toBe(0);
+    const common = { WORLD_SIZE: "3", NCCL_DEBUG: "WARN", args, cwd: work };
+    expect(byRank(job.records)).toEqual(
+      ["host-a", "host-a", "host-b"].map((host, rank) => ({ rank, host, ...common })),
+    );
+    expect(job.output).not.toContain("a greeting");
+  });
+
+  test("ends with the failing worker's code, and tells the cause once", async () => {
+    const { work, start } = await startSshHosts();
+    writeScript("fail.mjs", 'if (process.env.RANK === "1") process.exit(42); else setInterval(() => {}, 1000);', work);
+    const job = start(["--hosts", "a,b", "fail.mjs"]);
+    expect(await job.exited).toBe(42);
+    expect(job.matches(/root cause/i)).toHaveLength(1);
+  });
+
+  test("keeps its token off every command line, pauses on Ctrl-Z, and leaves nothing after Ctrl-C", async () => {
+    const job = (await startSshHosts()).start(["--hosts", "a,b", ...endlessJob().command]);
+    const ranks = await training([job], 2);
+    const processes = processesOf(ranks);
+    const token = /TSRUN_TOKEN=(\w{48})/.exec(readFileSync(`/proc/${ranks[1].pid}/environ`, "utf8"))[1];
+    const commandLines = readdirSync("/proc").map((pid) =>
+      orNothing(() => readFileSync(`/proc/${pid}/cmdline`, "utf8")),
+    );
+    expect(commandLines.join()).not.toContain(token);
+
+    job.kill("SIGTSTP");
+    await until(() => ranks.every(({ pid }) => isStopped(pid)), "the workers to pause");
+    job.kill("SIGCONT");
+    await until(() => !ranks.some(({ pid }) => isStopped(pid)), "the workers to go on");
+    job.kill("SIGINT");
+    expect(await job.exited).toBe(130);
+    await allEnded(processes);
+  });
+
+  test.each(["killed", "cut off"])("leaves nothing running when it is %s", async (how) => {
+    const { login, start } = await startSshHosts();
+    const job = start(["--hosts", "a,b", ...endlessJob().command]);
+    const processes = processesOf(await training([job], 2));
+    if (how === "killed") job.kill("SIGKILL");
+    else login.cutOff();
+    await allEnded(processes);
+    expect(await job.exited).not.toBe(0);
+    if (how === "cut off") expect(job.stderr).toContain("lost the connection to host b");
+  });
+
+  test("names each host that cannot be reached, or lacks the script, the folder or tsrun, and starts nothing", async () => {
+    const { a, b, work, start } = await startSshHosts();
+    writeScript("train.mjs", 'console.log("started")', work);
+    const hide = (host, folder) => host.run("mount", ["-t", "tmpfs", "none", folder]);
+    hide(b, work);
+    const first = start(["--hosts", "a,b,quiet", "train.mjs"]);
+    expect(await first.exited).toBe(1);
+    expect(first.stderr).toMatch(/host b: .*train\.mjs/);
+    expect(first.stderr).toMatch(/host quiet: cannot be reached: .*192\.0\.2\.9/);
+    expect(first.output).not.toMatch(/host a:|started/);
+
+    hide(a, packageFile("dist"));
+    b.run("umount", [work]);
+    b.run("sh", [
+      "-c",
+      'cp -a "$0" /run/copy && rm -r "/run/copy/$1" && mount --bind /run/copy "$0"',
+      join(work, ".."),
+      "it's $(here)",
+    ]);
+    const second = start(["--hosts", "a,b", "train.mjs"]);
+    expect(await second.exited).toBe(1);
+    expect(second.stderr).toContain("host a: it lacks tsrun");
+    expect(second.stderr).toContain(`host b: it has no folder ${work}`);
+  });
+});
