@@ -5,7 +5,7 @@ import { dirname } from "node:path";
 import { parseArgs } from "node:util";
 import { Checkpoints, compile, Sampler } from "@tsrun/elastic/train";
 import { initProcessGroup } from "@tsrun/elastic/worker";
-import { deviceChoice, oneOf, parseOrExit } from "../command-line.js";
+import { deviceChoice, oneOf, parseOrExit, printErrorsAsOneLine } from "../command-line.js";
 import { loadSplit, SAMPLE_FOLDER, SIDE } from "./data.js";
 import { models } from "./models.js";
 
@@ -17,6 +17,7 @@ const USAGE = `usage: tsrun [--nproc-per-node N] predict.ts --checkpoint-dir DIR
   --device auto|cpu|webgpu|cuda  default: auto
   --output FILE                  default: predictions.csv`;
 
+printErrorsAsOneLine();
 const flags = parseOrExit(USAGE, () => {
   const { values } = parseArgs({
     options: {

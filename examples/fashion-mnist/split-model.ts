@@ -11,16 +11,17 @@ import {
   Sampler,
   Sequential,
 } from "@tsrun/elastic/train";
-import { initProcessGroup } from "@tsrun/elastic/worker";
-import { parseOrExit, wholeNumber } from "../command-line.js";
+import { initProcessGroup, ProgressBar } from "@tsrun/elastic/worker";
+import { parseOrExit, printErrorsAsOneLine, wholeNumber } from "../command-line.js";
 import { CLASSES, loadSplit, PIXELS, SAMPLE_FOLDER } from "./data.js";
 
-const HIDDEN = 200;
+const [HIDDEN, BATCH_SIZE] = [200, 64];
 const USAGE = `usage: tsrun --nproc-per-node 2|4|6|… split-model.ts [options]
 
   --epochs N  default: 3
   --data DIR  Fashion-MNIST's or MNIST's four files; default: a small sample`;
 
+printErrorsAsOneLine();
 const flags = parseOrExit(USAGE, () => {
   const { values } = parseArgs({
     options: { epochs: { type: "string", default: "3" }, data: { type: "string", default: SAMPLE_FOLDER } },
@@ -40,7 +41,7 @@ const subgroups = [await group.subgroup(evenRanks), await group.subgroup(evenRan
 const replicas = subgroups[group.rank % 2]!;
 
 // Partners have the same rank among their replicas, so they draw the same samples.
-const sampler = new Sampler({ size: train.size, globalBatchSize: 64, group: replicas });
+const sampler = new Sampler({ size: train.size, globalBatchSize: BATCH_SIZE, group: replicas });
 const testSampler = new Sampler({ size: test.size, batchSize: 100, mode: "eval", group: replicas });
 const first = new Sequential(new Linear(PIXELS, HIDDEN), new ReLU());
 const second = new Linear(HIDDEN, CLASSES);
@@ -58,13 +59,16 @@ async function runFirstHalf(): Promise<void> {
   const sendOutput = async (images: HostTensor): Promise<void> =>
     group.send((await forward(images)).data as Float32Array, partner);
 
+  const bar = new ProgressBar({ total: flags.epochs * Math.ceil(train.size / BATCH_SIZE) });
   while (sampler.epoch < flags.epochs) {
     for (const indices of sampler) {
       const images = { data: train.batch(indices).images, shape: [indices.length, PIXELS] };
       await sendOutput(images);
       await trainer.step(images, await receive(indices.length));
+      bar.update();
     }
   }
+  bar.close();
   for (const indices of testSampler)
     await sendOutput({ data: test.batch(indices).images, shape: [indices.length, PIXELS] });
 }

@@ -11,7 +11,8 @@ import {
   selectDevice,
   weightsSha256,
 } from "@tsrun/elastic/train";
-import { type ElasticContext, type ProcessGroup, reportMetrics, runElastic } from "@tsrun/elastic/worker";
+import { type ElasticContext, type ProcessGroup, ProgressBar, reportMetrics, runElastic } from "@tsrun/elastic/worker";
+import { printErrorsAsOneLine } from "../command-line.js";
 import { loadSplit, SIDE, type Split } from "./data.js";
 import { readFlags } from "./flags.js";
 import { models } from "./models.js";
@@ -25,6 +26,7 @@ interface Progress {
 const STEPS_BETWEEN_CHECKPOINTS = 50;
 const STEPS_BETWEEN_LOGS = 50;
 
+printErrorsAsOneLine();
 const flags = readFlags();
 const [train, test] = [loadSplit(flags.data, "train"), loadSplit(flags.data, "test")];
 const device = await selectDevice(flags.device);
@@ -51,18 +53,23 @@ async function run({ group, commit }: ElasticContext<object>): Promise<void> {
 
   start ??= progress();
   let lastLog = progress();
+  let shown = samplesSeen();
+  const bar = new ProgressBar({ total: flags.epochs * train.size, initial: shown, unit: "images" });
   model.train();
   while (sampler.epoch < flags.epochs) {
     for (const indices of sampler) {
       const { loss } = await trainer.step(...batchOf(train, indices));
+      bar.update(samplesSeen() - shown, { loss });
+      shown = samplesSeen();
       if (trainer.steps % flags.commitEvery === 0 || sampler.consumed === train.size) await commit();
       if (trainer.steps % STEPS_BETWEEN_LOGS !== 0) continue;
-      log(`epoch ${sampler.epoch + 1}, step ${trainer.steps}: loss ${loss.toFixed(3)}`);
+      if (group.rank === 0) bar.log(`epoch ${sampler.epoch + 1}, step ${trainer.steps}: loss ${loss.toFixed(3)}`);
       // The status page adds up the ranks' rates.
       reportMetrics({ loss, samplesPerSecond: rateSince(lastLog) / group.worldSize });
       lastLog = progress();
     }
   }
+  bar.close();
   const samplesPerSecond = rateSince(start);
 
   const report = { accuracy: await testAccuracy(group), samplesPerSecond, weightsSha256: await weightsSha256(model) };
@@ -70,8 +77,12 @@ async function run({ group, commit }: ElasticContext<object>): Promise<void> {
   if (flags.report && group.rank === 0) writeFileSync(flags.report, `${JSON.stringify(report, null, 2)}\n`);
 }
 
+function samplesSeen(): number {
+  return sampler.epoch * train.size + sampler.consumed;
+}
+
 function progress(): Progress {
-  return { samples: sampler.epoch * train.size + sampler.consumed, seconds: performance.now() / 1000 };
+  return { samples: samplesSeen(), seconds: performance.now() / 1000 };
 }
 
 function rateSince(earlier: Progress): number {

@@ -3,11 +3,11 @@ import { packageFile } from "../../../src/package-file.js";
 import { jobEnvironments } from "../../support/ranks.js";
 import { Program, writeScript } from "../../support/tsrun.js";
 
-/** A worker script. Its body can use `initProcessGroup`, `initRpc`, `fs`, `say(record)`, `block(ms)` and `forever()`. */
+/** A worker script. Its body can use a few of the package's exports, `fs`, `say(record)`, `block(ms)` and `forever()`. */
 export function workerScript(body) {
   const prelude = `
     import fs from "node:fs";
-    import { initProcessGroup, initRpc } from "${pathToFileURL(packageFile("dist/worker.js"))}";
+    import { initProcessGroup, initRpc, ProgressBar } from "${pathToFileURL(packageFile("dist/worker.js"))}";
     const say = (record) => fs.writeSync(1, JSON.stringify(record) + "\\n");
     const block = (ms) => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, ms);
     const forever = () => new Promise(() => setInterval(() => {}, 1000));`;
