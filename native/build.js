@@ -1,6 +1,7 @@
 // `node native/build.js [OUTPUT [COMPILER FLAGS…]]` compiles the optional addon, unless it is up to date.
-// It runs on install, which it must never fail: without the addon, ranks use TCP.
+// It never fails the build: without the addon, ranks use TCP and the engine is slower.
 import { execFileSync } from "node:child_process";
+import { randomUUID } from "node:crypto";
 import { mkdirSync, readdirSync, renameSync, statSync } from "node:fs";
 import { createRequire } from "node:module";
 import { dirname, join } from "node:path";
@@ -26,18 +27,21 @@ function build() {
   const [compiler, ...compilerFlags] = (process.env.CC?.trim() || "cc").split(/\s+/);
   const units = sources.filter((source) => source.endsWith(".c"));
   // Renamed into place, so that a running job never loads half a file.
-  const draft = `${output}.${process.pid}`;
+  const draft = `${output}.${randomUUID()}`;
   mkdirSync(dirname(output), { recursive: true });
   execFileSync(compiler, [...compilerFlags, ...FLAGS, ...extraFlags, "-I", headers, "-o", draft, ...units], {
     stdio: "inherit",
     timeout: 300_000,
   });
   renameSync(draft, output);
+  console.log(`compiled ${output}`);
 }
 
 try {
   build();
 } catch (error) {
   const cause = error.code === "ENOENT" ? `${error.path} was not found` : error.message.split("\n")[0];
-  console.warn(`tsrun: the optional addon was not built (${cause}), so ranks on one host will use TCP`);
+  console.warn(
+    `tsrun: the optional addon was not built (${cause}), so ranks on one host will use TCP, and training will be slower`,
+  );
 }

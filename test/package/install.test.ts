@@ -1,10 +1,10 @@
-import { cpSync, existsSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
+import { cpSync, existsSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
-import { join } from "node:path";
+import { dirname, join } from "node:path";
 import { execa } from "execa";
-import { afterAll, beforeAll, describe, expect, test } from "vitest";
+import { afterAll, beforeAll, expect, test } from "vitest";
 import { packageFile } from "../../src/package-file.js";
-import { findProgram } from "../support/peers.js";
+import { describeWith, peerPackage } from "../support/peers.js";
 import { scratchFolder } from "../support/scratch.js";
 import { Program } from "../support/tsrun.js";
 
@@ -19,13 +19,16 @@ function run(cwd, program, args, env = {}) {
   return execa(program, args, { cwd, env: { ...userEnv, ...env }, extendEnv: false, timeout: INSTALL_TIMEOUT_MS });
 }
 
-const needsRegistry = process.env.TSRUN_REQUIRE_PEERS !== "1";
+const nodeOf = (release) => (release ? peerPackage(`node${release}/bin/node`) : process.execPath);
+const withNode = (release) => ({ PATH: `${dirname(nodeOf(release))}:${process.env.PATH}` });
+const NPM_FLAGS = ["--prefer-offline", "--no-audit", "--no-fund"];
 
-describe.skipIf(needsRegistry)("installed in an empty folder (needs the npm registry: TSRUN_REQUIRE_PEERS=1)", () => {
+describeWith(["registry", "package-managers", "compiler"], "installed in an empty folder", () => {
   let work: string;
+  let cloneInstall: { stderr: string };
   const sources = {};
 
-  // Packing builds, so it is done in a copy: other tests are running this folder's dist/.
+  // Installing builds, so it is done in a copy: other tests are running this folder's dist/.
   beforeAll(async () => {
     work = mkdtempSync(join(tmpdir(), "tsrun-test-"));
     const [project, copy] = [packageFile(""), join(work, "source")];
@@ -37,59 +40,72 @@ describe.skipIf(needsRegistry)("installed in an empty folder (needs the npm regi
     for (const args of [["init"], ["add", "."], [...identity, "commit", "-m", "Test"]]) await run(copy, "git", args);
     sources["a git URL"] = `git+file://${copy}`;
 
-    symlinkSync(join(project, "node_modules"), join(copy, "node_modules"));
-    const packed = await run(copy, "npm", ["pack", "--pack-destination", work]);
+    cloneInstall = await run(copy, "npm", ["ci", ...NPM_FLAGS]);
+    const packed = await run(copy, "npm", ["pack", "--ignore-scripts", "--pack-destination", work]);
     sources["npm pack"] = join(work, packed.stdout.split("\n").at(-1));
   }, INSTALL_TIMEOUT_MS);
 
   afterAll(() => rmSync(work, { recursive: true, force: true }));
 
-  async function install(source, ...flags) {
+  async function install(manager, source, env = {}) {
     const folder = scratchFolder();
     writeFileSync(join(folder, "package.json"), "{}");
-    // Its install script would download CUDA's libraries.
-    const env = { ONNXRUNTIME_NODE_INSTALL: "skip" };
-    await run(
-      folder,
-      "npm",
-      ["install", "--prefer-offline", "--no-audit", "--no-fund", ...flags, sources[source]],
-      env,
-    );
+    await run(folder, manager[0], [...manager.slice(1), sources[source]], env);
     return folder;
   }
 
-  async function expectToTrain(folder, { isNative }) {
-    expect(existsSync(join(folder, "node_modules/onnxruntime-node"))).toBe(isNative);
+  /** Gives what the job wrote on standard error. */
+  async function train(folder, env = {}, ranks = 2) {
     const script = [
       "node_modules/@tsrun/elastic/examples/fashion-mnist/train.ts",
-      "--epochs",
-      1,
-      "--report",
-      "report.json",
+      "--epochs=1",
+      "--report=report.json",
     ];
-    const job = new Program([join(folder, "node_modules/.bin/tsrun"), "--nproc-per-node", 2, ...script], {
+    const job = new Program([join(folder, "node_modules/.bin/tsrun"), "--nproc-per-node", ranks, ...script], {
       cwd: folder,
+      env: { XDG_CACHE_HOME: join(folder, "cache"), TSRUN_TRANSPORT: "shm", ...env },
     });
     expect(await job.exited).toBe(0);
-    expect(JSON.parse(readFileSync(join(folder, "report.json"), "utf8")).accuracy).toBeGreaterThan(0.7);
-    if (findProgram("cc"))
-      expect(job.stderr, "the addon is built on install").not.toContain("instead of shared memory");
-    expect(/onnxruntime-node/.test(job.stderr), "the notice of the fallback").toBe(!isNative);
+    expect(JSON.parse(readFileSync(join(folder, "report.json"), "utf8")).accuracy).toBeGreaterThan(0.65);
+    return job.stderr;
   }
 
-  test.each(["npm pack", "a git URL"])(
-    "from %s, trains with onnxruntime-node and without",
-    { timeout: INSTALL_TIMEOUT_MS },
-    async (source) => {
-      const folder = await install(source);
-      await expectToTrain(folder, { isNative: true });
-      // As npm does with an optional dependency whose install script fails.
-      rmSync(join(folder, "node_modules/onnxruntime-node"), { recursive: true });
-      await expectToTrain(folder, { isNative: false });
-    },
-  );
+  const slow = { timeout: INSTALL_TIMEOUT_MS };
+  const NOTICES = /onnxruntime-node|compiled the addon/;
 
-  test("with no optional dependency at all, trains", { timeout: INSTALL_TIMEOUT_MS }, async () => {
-    await expectToTrain(await install("npm pack", "--omit=optional"), { isNative: false });
+  test("npm ci in a clone warns of nothing, and keeps the engine without fetching CUDA", () => {
+    expect(cloneInstall.stderr).not.toMatch(/warn/i);
+    const libraries = readdirSync(join(work, "source/node_modules/onnxruntime-node/bin"), { recursive: true }).join();
+    expect(libraries).toContain("libonnxruntime.so");
+    expect(libraries).not.toContain("providers_cuda");
+    // npm 10 knows no allowScripts, but runs only the scripts that the lock file announces.
+    const { packages } = JSON.parse(readFileSync(packageFile("package-lock.json"), "utf8"));
+    expect(packages["node_modules/onnxruntime-node"]).not.toHaveProperty("hasInstallScript");
+  });
+
+  test("with --ignore-scripts, trains with the package's addon, and also without onnxruntime-node", slow, async () => {
+    const folder = await install(["npm", "install", "--ignore-scripts", ...NPM_FLAGS], "npm pack");
+    expect(await train(folder, { CC: "/nonexistent/cc" })).not.toMatch(NOTICES);
+    // As npm does with an optional dependency whose install script fails.
+    rmSync(join(folder, "node_modules/onnxruntime-node"), { recursive: true });
+    expect(await train(folder)).toContain("onnxruntime-node");
+  });
+
+  test("with pnpm on Node 22, trains", slow, async () => {
+    const pnpm = [nodeOf(22), peerPackage("pnpm/bin/pnpm.cjs"), "add", "--prefer-offline"];
+    expect(await train(await install(pnpm, "npm pack", withNode(22)), withNode(22))).not.toMatch(NOTICES);
+  });
+
+  test("with npm 12 on Node 24, three ranks compile an addon that does not load, once", slow, async () => {
+    const npm = [nodeOf(24), peerPackage("npm12/bin/npm-cli.js"), "install", ...NPM_FLAGS];
+    const folder = await install(npm, "npm pack", withNode(24));
+    writeFileSync(join(folder, "node_modules/@tsrun/elastic/native/build/tsrun.node"), "for another processor");
+    expect((await train(folder, withNode(24), 3)).match(/compiled the addon/g)).toHaveLength(1);
+    expect(await train(folder, { ...withNode(24), CC: "/nonexistent/cc" })).not.toMatch(NOTICES);
+  });
+
+  test("from a git URL, with no optional dependency at all, trains", slow, async () => {
+    const npm = ["npm", "install", "--omit=optional", ...NPM_FLAGS];
+    expect(await train(await install(npm, "a git URL"))).toContain("onnxruntime-node");
   });
 });

@@ -6,6 +6,8 @@ import { packageFile } from "../../src/package-file.js";
 
 /** The interpreter that has PyTorch: `.ci/run` makes this environment. */
 export const python = process.env.TSRUN_PEER_PYTHON ?? packageFile(".venv/bin/python");
+/** A file of another Node or package manager, which `.ci/install-peers` installs. */
+export const peerPackage = (path) => packageFile(`.peers/node_modules/${path}`);
 export const fullFashionMnist = "/usr/share/datasets/fashion-mnist";
 export const swiftShaderIcd = "/usr/lib/chromium/vk_swiftshader_icd.json";
 
@@ -40,6 +42,9 @@ const isPresent = {
   namespaces: () => hasPrograms("ip", "nft", "unshare", "nsenter"),
   tini: () => hasPrograms("tini", "setpriv"),
   "fashion-mnist": () => existsSync(fullFashionMnist),
+  "package-managers": () => existsSync(peerPackage("npm12")),
+  // Only CI may count on reaching it.
+  registry: () => process.env.TSRUN_REQUIRE_PEERS === "1",
   root: () => process.getuid?.() === 0,
 };
 
