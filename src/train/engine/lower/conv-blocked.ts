@@ -4,7 +4,7 @@ import { type Graph, range, type Shape, sizeOf, type Value } from "../graph/grap
 import { broadcastTo, dense, permute, reshape, type View, viewOf } from "../graph/view.js";
 import { areaOf, type Geometry, reach, window } from "./conv-geometry.js";
 
-const BLOCKED = "com.microsoft.nchwc";
+export const BLOCKED = "com.microsoft.nchwc";
 /** The kernels are quickest on strips of this many outputs. */
 const STRIP = 6;
 
