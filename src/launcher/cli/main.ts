@@ -1,9 +1,9 @@
-import { readFileSync } from "node:fs";
 import { throwIfOutOfDescriptors } from "../../common/descriptors.js";
 import { messageOf } from "../../common/errors.js";
-import { packageFile } from "../../package-file.js";
+import { packageVersion } from "../../package-file.js";
 import type { Outcome } from "../../rendezvous/protocol.js";
 import { createAgent } from "../agent/create-agent.js";
+import { SUPERVISOR_VARIABLE } from "../hosts/protocol.js";
 import { createAgentLog } from "../logs/agent-log.js";
 import { writeErrorFile } from "../logs/error-file.js";
 import { summarize } from "../logs/summary.js";
@@ -23,10 +23,11 @@ export async function main(argv: readonly string[]): Promise<number> {
   let format = process.env.TSRUN_LOG_FORMAT;
   try {
     refuseChangedArguments(argv);
+    if (process.env[SUPERVISOR_VARIABLE]) return await (await import("../hosts/supervisor.js")).supervise();
     const commandLine = parseCommandLine(argv, process.env);
     if (commandLine.action === "run") format = commandLine.options.logFormat ?? format;
-    if (commandLine.action === "run") return await run(commandLine);
-    process.stdout.write(`${commandLine.action === "help" ? await help() : version()}\n`);
+    if (commandLine.action === "run") return await (hasHosts(commandLine) ? runOnHosts(commandLine) : run(commandLine));
+    process.stdout.write(`${commandLine.action === "help" ? await help() : packageVersion()}\n`);
     return 0;
   } catch (error) {
     const stderr = { say: (line: string) => process.stderr.write(`${line}\n`) };
@@ -45,8 +46,12 @@ function describeError(error: unknown): string {
   }
 }
 
-function version(): string {
-  return JSON.parse(readFileSync(packageFile("package.json"), "utf8")).version;
+function hasHosts({ commandOptions }: RunCommand): boolean {
+  return Boolean(commandOptions.hosts || commandOptions.hostfile);
+}
+
+async function runOnHosts(command: RunCommand): Promise<number> {
+  return (await import("../hosts/run-on-hosts.js")).runOnHosts(command);
 }
 
 async function run({ options, commandOptions, notices }: RunCommand): Promise<number> {
