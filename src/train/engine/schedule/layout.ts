@@ -1,6 +1,7 @@
 // From a trace to a list of steps, and a place for every value that passes between them.
 import { type Elements, Graph, type Node, type Value } from "../graph/graph.js";
 import { dense, type View } from "../graph/view.js";
+import { rewrite } from "../rewrite/rewrite.js";
 import type { Storage } from "../run/storage.js";
 import type { HostCall, Source, Trace } from "../tensor/trace.js";
 import { type MemoryPlan, planMemory } from "./memory-plan.js";
@@ -63,6 +64,7 @@ export function layOut(
     graph.nodes.splice(backwardStart, 0, graph.nodes.pop()!);
   }
   for (const node of trace.hostCalls.keys()) readDirectly(node);
+  if (!pure) results = rewrite(graph, results, target, { pinWeights: prefetched.length > 0 });
   const effects = pure ? [] : graph.nodes.filter(({ op, outputs }) => op === "host" && outputs.length === 0);
   let order = runOrder(graph.nodes, results, effects);
   let originalOf = (node: Node): Node => node;
