@@ -1,9 +1,9 @@
 // The Node-API face of the engine. src/train/engine/run/addon.ts declares it.
-#include <stdlib.h>
+#include "binding.h"
+
 #include <sys/mman.h>
 #include <unistd.h>
 
-#include "../napi.h"
 #include "runner.h"
 
 typedef struct {
@@ -18,30 +18,6 @@ typedef struct {
   // Keeps the sessions and the arrays from being collected.
   napi_ref arguments[3];
 } BackgroundJob;
-
-static napi_value throw_problem(napi_env env, char *problem) {
-  napi_throw_error(env, NULL, problem);
-  free(problem);
-  return NULL;
-}
-
-static uint32_t length_of(napi_env env, napi_value list) {
-  uint32_t length = 0;
-  napi_get_array_length(env, list, &length);
-  return length;
-}
-
-static napi_value item_of(napi_env env, napi_value list, uint32_t index) {
-  napi_value item = NULL;
-  napi_get_element(env, list, index, &item);
-  return item;
-}
-
-static napi_value field_of(napi_env env, napi_value object, const char *name) {
-  napi_value field = NULL;
-  napi_get_named_property(env, object, name, &field);
-  return field;
-}
 
 static int64_t int64_of(napi_env env, napi_value value) {
   int64_t integer = 0;
@@ -66,26 +42,39 @@ static bool read_port(napi_env env, napi_value description, Port *port) {
 
 static void finalize_session(napi_env env, void *session, void *hint) { session_free(session); }
 
-static napi_value open_session(napi_env env, napi_callback_info info) {
-  ARGUMENTS(3);
+Session *read_session(napi_env env, const napi_value *args) {
   Session *session = calloc(1, sizeof *session);
-  if (!session) return throw_errno(env);
-  size_t count = length_of(env, args[1]), size;
-  bool is_read = (session->ports = calloc(count, sizeof *session->ports));
+  size_t count = length_of(env, args[1]);
+  bool is_read = session && (session->ports = calloc(count, sizeof *session->ports));
   while (is_read && session->port_count < count) {
     size_t at = session->port_count++;
     is_read = read_port(env, item_of(env, args[1], at), &session->ports[at]);
   }
-  session->input_count = integer_of(env, args[2]);
-  const char *model = bytes_of(env, args[0], &size);
-  char *problem = is_read ? session_open(session, model, size) : NULL;
-  if (!is_read || problem) {
+  if (is_read) {
+    session->input_count = integer_of(env, args[2]);
+    return session;
+  }
+  throw_errno(env);
+  if (session) session_free(session);
+  return NULL;
+}
+
+napi_value give_session(napi_env env, Session *session, char *problem) {
+  if (problem) {
     session_free(session);
-    return problem ? throw_problem(env, problem) : throw_errno(env);
+    return throw_problem(env, problem);
   }
   napi_value handle = NULL;
   napi_create_external(env, session, finalize_session, NULL, &handle);
   return handle;
+}
+
+static napi_value open_session(napi_env env, napi_callback_info info) {
+  ARGUMENTS(3);
+  Session *session = read_session(env, args);
+  size_t size;
+  const char *model = bytes_of(env, args[0], &size);
+  return session ? give_session(env, session, session_open(session, model, size)) : NULL;
 }
 
 static void free_job(Job *job) {
@@ -225,14 +214,15 @@ static napi_value aligned_start(napi_env env, napi_callback_info info) {
 
 void export_engine(napi_env env, napi_value exports) {
   const napi_property_descriptor functions[] = {
-      {.utf8name = "startEngine", .method = start_engine},
-      {.utf8name = "stopEngine", .method = stop_engine},
-      {.utf8name = "openSession", .method = open_session},
-      {.utf8name = "runSessions", .method = run_sessions},
-      {.utf8name = "runSessionsInBackground", .method = run_sessions_in_background},
-      {.utf8name = "alignedStart", .method = aligned_start},
-      {.utf8name = "useHugePages", .method = use_huge_pages},
-      {.utf8name = "discardPages", .method = discard_pages},
+      {.utf8name = "startEngine", .method = start_engine, .attributes = napi_default_method},
+      {.utf8name = "stopEngine", .method = stop_engine, .attributes = napi_default_method},
+      {.utf8name = "openSession", .method = open_session, .attributes = napi_default_method},
+      {.utf8name = "runSessions", .method = run_sessions, .attributes = napi_default_method},
+      {.utf8name = "runSessionsInBackground", .method = run_sessions_in_background, .attributes = napi_default_method},
+      {.utf8name = "alignedStart", .method = aligned_start, .attributes = napi_default_method},
+      {.utf8name = "useHugePages", .method = use_huge_pages, .attributes = napi_default_method},
+      {.utf8name = "discardPages", .method = discard_pages, .attributes = napi_default_method},
   };
   napi_define_properties(env, exports, sizeof functions / sizeof *functions, functions);
+  export_gpu_functions(env, exports);
 }

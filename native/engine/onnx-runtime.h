@@ -15,6 +15,8 @@ typedef struct {
 
 typedef struct {
   void *handle;
+  // Says where its GPU's arrays are. NULL on the CPU.
+  void *gpu_memory;
   size_t input_count, port_count;
   // The inputs, then the outputs.
   Port *ports;
@@ -28,5 +30,6 @@ char *session_open(Session *session, const void *model, size_t size);
 // `arrays` has an address for each port.
 char *session_run(const Session *session, void *const *arrays);
 
+void session_close(Session *session);
 // Frees the session with its ports, whether or not it was opened.
 void session_free(Session *session);

@@ -1,10 +1,14 @@
-// Declares native/engine/binding.c.
+// Declares native/engine/binding.c and gpu-binding.c.
 import { loadAddon } from "../../../worker/addon.js";
-import type { Elements, Shape } from "../graph/graph.js";
+import { bytesPerElement, ELEMENT_TYPES } from "../../../worker/element-types.js";
+import { type Elements, type Shape, sizeOf } from "../graph/graph.js";
+import type { Subgraph } from "../graph/onnx.js";
 
 export type EngineHandle = { readonly kind: "engine" };
 /** ONNX Runtime's session is released when this is collected. */
 export type SessionHandle = { readonly kind: "session" };
+
+export type GpuTensor = { readonly kind: "tensor" };
 
 /** An input or output of a session. `elementType` is ONNX's number for it. */
 export interface Port {
@@ -28,12 +32,36 @@ export interface EngineAddon {
   openSession(model: Uint8Array, inputsThenOutputs: readonly Port[], inputCount: number): SessionHandle;
   runSessions(...job: Job): void;
   runSessionsInBackground(engine: EngineHandle, ...job: Job): Promise<void>;
+  /** A `cudaIndex` below 0 means WebGPU. */
+  openGpuSession(
+    model: Uint8Array,
+    inputsThenOutputs: readonly Port[],
+    inputCount: number,
+    cudaIndex: number,
+  ): SessionHandle;
+  /** Free its tensors first. */
+  closeGpuSession(session: SessionHandle): void;
+  /** The names of the nodes that its GPU has no kernel for. */
+  listCpuNodes(session: SessionHandle): string[];
+  /** Gives a tensor for each output that has no array. */
+  runGpuSession(session: SessionHandle, ports: readonly (Elements | GpuTensor | undefined)[]): GpuTensor[];
+  freeGpuTensor(tensor: GpuTensor): void;
+  listVulkanAdapters(): { name: string; isSoftware: boolean }[];
   /** The offset of the buffer's first byte whose address is a multiple of `alignment`. */
   alignedStart(buffer: ArrayBuffer, alignment: number): number;
   /** Asks the kernel to back the buffer with huge pages. */
   useHugePages(buffer: ArrayBuffer): void;
   /** Gives the buffer's memory back at once. Its contents are lost. */
   discardPages(buffer: ArrayBuffer): void;
+}
+
+export function portsOf({ inputs, outputs }: Subgraph): Port[] {
+  return [...inputs, ...outputs].map(({ name, shape, dtype }) => ({
+    name,
+    shape,
+    elementType: ELEMENT_TYPES[dtype].onnx,
+    bytes: sizeOf(shape) * bytesPerElement(dtype),
+  }));
 }
 
 let loaded: { addon?: EngineAddon } | undefined;

@@ -2,27 +2,12 @@
 import type * as Ort from "onnxruntime-web";
 import { copyElements, type Elements, sizeOf, type Value } from "../graph/graph.js";
 import { encodeModel, type Subgraph } from "../graph/onnx.js";
+import { cudaGpu, type Device, GpuArrays, type Stored } from "./gpu.js";
 import { span } from "./profile.js";
 import { loadRuntime, THREADS } from "./runtime.js";
 import { describeStage } from "./stage-identity.js";
 
-export type Device = "cpu" | "webgpu" | "cuda";
-
-/** Elements in a GPU's memory. */
-export interface DeviceArray {
-  tensor: Ort.Tensor;
-  dispose(): void;
-}
-
-export type Stored = Elements | DeviceArray;
-
 const ELEMENTS_PER_THREAD = 2 ** 17;
-
-let cudaGpu = 0;
-
-export function useCudaGpu(index: number): void {
-  cudaGpu = index;
-}
 
 /** Every session has a pool of threads to itself, so a small one gets no more than it can keep busy. */
 function threadsFor({ nodes }: Subgraph): number {
@@ -35,11 +20,11 @@ export class BindingStage {
   readonly #name: string;
   readonly #inputs: readonly Value[];
   readonly #outputs: readonly Value[];
-  /** Device arrays keep their session, since freeing one after it crashes the process. */
-  #holders = 1;
+  readonly #arrays: GpuArrays;
 
   private constructor(inner: Ort.InferenceSession, stage: Subgraph) {
     this.#inner = inner;
+    this.#arrays = new GpuArrays("webgpu", () => void inner.release());
     this.#name = describeStage(stage);
     this.#inputs = stage.inputs;
     this.#outputs = stage.outputs;
@@ -49,7 +34,7 @@ export class BindingStage {
     const { ort, native } = loadRuntime();
     const locations = stage.outputs.map((value) => [value.name, isResident(value) ? "gpu-buffer" : "cpu"]);
     const inner = await ort.InferenceSession.create(encodeModel(stage), {
-      executionProviders: [device === "cuda" ? { name: device, deviceId: cudaGpu } : native ? device : "wasm"],
+      executionProviders: [device === "cuda" ? { name: device, deviceId: cudaGpu.index } : native ? device : "wasm"],
       // The CPU then runs the very kernels that the addon does, and gives the same bits.
       graphOptimizationLevel: device === "cpu" ? "disabled" : "extended",
       // Each session would keep the most that it ever needed, for every batch shape.
@@ -69,26 +54,23 @@ export class BindingStage {
     for (const value of this.#inputs) {
       const stored = values.get(value)!;
       feeds[value.name] =
-        "tensor" in stored ? stored.tensor : new Tensor(value.dtype as "float32", stored as Float32Array, value.shape);
+        "tensor" in stored
+          ? (stored.tensor as Ort.Tensor)
+          : new Tensor(value.dtype as "float32", stored as Float32Array, value.shape);
     }
     const results = await span(this.#name, "operators", () => this.#inner.run(feeds));
     for (const value of this.#outputs) {
       const tensor = results[value.name]!;
-      if (tensor.location === "gpu-buffer") values.set(value, this.#hold(tensor));
+      if (tensor.location === "gpu-buffer")
+        values.set(
+          value,
+          this.#arrays.hold(tensor, () => tensor.dispose()),
+        );
       else copyElements(tensor.data as Elements, values.get(value) as Elements);
     }
   }
 
   release(): void {
-    if (--this.#holders === 0) void this.#inner.release();
-  }
-
-  #hold(tensor: Ort.Tensor): DeviceArray {
-    this.#holders++;
-    const dispose = (): void => {
-      tensor.dispose();
-      this.release();
-    };
-    return { tensor, dispose };
+    this.#arrays.release();
   }
 }

@@ -1,10 +1,8 @@
 // Runs stages through the addon, on our own arrays.
 import { setImmediate as nextTurn } from "node:timers/promises";
-import { ELEMENT_TYPES } from "../../../worker/element-types.js";
 import { describeType, type Elements, type Value } from "../graph/graph.js";
 import { encodeModel, type Subgraph } from "../graph/onnx.js";
-import type { Port, SessionHandle } from "./addon.js";
-import { bytesOfType } from "./memory.js";
+import { portsOf, type SessionHandle } from "./addon.js";
 import { addSpan, isProfiling } from "./profile.js";
 import type { DirectRuntime } from "./runtime.js";
 import { describeStage, SharedSessions } from "./stage-identity.js";
@@ -16,11 +14,6 @@ const NO_TIMES = new Float64Array(0);
 const sessions = new SharedSessions<SessionHandle>();
 let lastTurn = 0;
 
-function portOf(value: Value): Port {
-  const { name, shape, dtype } = value;
-  return { name, shape, elementType: ELEMENT_TYPES[dtype].onnx, bytes: bytesOfType(value) };
-}
-
 /** Stages that follow one another with nothing for the host to do between them. */
 export class DirectStages {
   readonly #runtime: DirectRuntime;
@@ -30,13 +23,12 @@ export class DirectStages {
   #lastMs = Number.POSITIVE_INFINITY;
 
   constructor(runtime: DirectRuntime, stages: readonly Subgraph[]) {
-    const portsOf = ({ inputs, outputs }: Subgraph): Value[] => [...inputs, ...outputs];
     const open = (stage: Subgraph): SessionHandle =>
-      runtime.addon.openSession(encodeModel(stage), portsOf(stage).map(portOf), stage.inputs.length);
+      runtime.addon.openSession(encodeModel(stage), portsOf(stage), stage.inputs.length);
     this.#runtime = runtime;
     this.#stages = stages;
     this.#sessions = stages.map((stage) => sessions.get(stage, () => open(stage)));
-    this.#ports = stages.flatMap(portsOf);
+    this.#ports = stages.flatMap(({ inputs, outputs }) => [...inputs, ...outputs]);
   }
 
   async run(values: ReadonlyMap<Value, unknown>): Promise<void> {

@@ -13,10 +13,10 @@ import type { Step } from "../schedule/stages.js";
 import type { Consumed } from "../schedule/transfers.js";
 import type { Filler, RunContext, Trace } from "../tensor/trace.js";
 import { type Arena, borrowArena, returnArena } from "./arena.js";
-import type { DeviceArray, Stored } from "./binding.js";
+import type { Device, DeviceArray, Stored } from "./gpu.js";
 import { elementsIn } from "./memory.js";
 import { span } from "./profile.js";
-import { backendFor, Session } from "./session.js";
+import { backendFor, keepsArrays, Session } from "./session.js";
 import { Storage } from "./storage.js";
 
 /** The next values of a run's variables. Call one of the two methods. */
@@ -88,7 +88,7 @@ export class Program {
   /** Every value that a step reads or writes. */
   readonly #ports: Set<Value>;
   /** The ports that a variable's storage holds, which may be another array at each run. */
-  readonly #variables: { value: Value; storage: Storage; onDevice: boolean }[] = [];
+  readonly #variables: { value: Value; storage: Storage; device?: Device }[] = [];
   readonly #valuesIn = new WeakMap<Arena, Map<Value, Stored>>();
 
   private constructor(trace: Trace, layout: Layout, pure: boolean) {
@@ -100,8 +100,8 @@ export class Program {
     this.#ports = new Set([...portsOf(layout.steps), ...layout.updates.map(({ value }) => value)]);
     for (const value of this.#ports) {
       const storage = layout.sources.get(ownerOf(value));
-      const onDevice = trace.target.device === "webgpu" && !onHost.has(value);
-      if (storage instanceof Storage) this.#variables.push({ value, storage, onDevice });
+      const device = keepsArrays(trace.target.device) && !onHost.has(value) ? trace.target.device : undefined;
+      if (storage instanceof Storage) this.#variables.push({ value, storage, device });
     }
   }
 
@@ -113,7 +113,7 @@ export class Program {
   ): Promise<Program> {
     const { device } = trace.target;
     const backend = backendFor(device);
-    const layout = layOut(trace, milestones, options, backend);
+    const layout = layOut(trace, milestones, options, { backend, onDevice: keepsArrays(device) });
     const { steps, resident } = layout;
     const lastReadAt = steps.map((): Value[] => []);
     for (const [value, last] of resident) lastReadAt[last]?.push(value);
@@ -165,8 +165,8 @@ export class Program {
     const values = this.#valuesIn.get(arena) ?? this.#placeIn(arena);
     const run: Run = { context, values, started: new Map(), onMilestone };
     try {
-      for (const { value, storage, onDevice } of this.#variables) {
-        const stored = onDevice ? storage.onDevice() : storage.read();
+      for (const { value, storage, device } of this.#variables) {
+        const stored = device ? storage.onDevice(device) : storage.read();
         values.set(value, stored instanceof Promise ? await stored : stored);
       }
       for (const action of this.#actions) {

@@ -1,12 +1,11 @@
 import { createRequire } from "node:module";
-import { availableParallelism } from "node:os";
+import { availableParallelism, cpus } from "node:os";
 import type * as Ort from "onnxruntime-web";
 import { localPlace } from "../../../cluster/local-place.js";
 import { messageOf } from "../../../common/errors.js";
-import { ELEMENT_TYPES } from "../../../worker/element-types.js";
 import { Graph } from "../graph/graph.js";
 import { encodeModel } from "../graph/onnx.js";
-import { type EngineAddon, type EngineHandle, engineAddon } from "./addon.js";
+import { type EngineAddon, type EngineHandle, engineAddon, portsOf } from "./addon.js";
 
 export interface DirectRuntime {
   addon: EngineAddon;
@@ -21,14 +20,20 @@ export interface Runtime {
   direct?: DirectRuntime;
 }
 
-/** OMP_NUM_THREADS if it is set, else an equal share of this node's cores. */
-export function threadCount(env: NodeJS.ProcessEnv, cores: number): number {
+/** `allowed` counts the cores that this process may run on. */
+export function threadCount(env: NodeJS.ProcessEnv, cores: { allowed: number; onNode: number }): number {
   const positive = (text?: string): number | undefined =>
     Number.parseInt(text ?? "", 10) > 0 ? Number.parseInt(text!, 10) : undefined;
-  return positive(env.OMP_NUM_THREADS) ?? Math.max(1, Math.floor(cores / localPlace(env).localWorldSize));
+  const shareOf = (count: number): number => Math.max(1, Math.floor(count / localPlace(env).localWorldSize));
+  // An agent's workers inherit its cores. srun and mpirun may instead have bound each rank to cores of its own.
+  const unbound = env.LOCAL_WORLD_SIZE
+    ? shareOf(cores.allowed)
+    : (positive(env.SLURM_CPUS_PER_TASK) ?? shareOf(positive(env.SLURM_CPUS_ON_NODE) ?? cores.onNode));
+  return positive(env.OMP_NUM_THREADS) ?? Math.min(unbound, cores.allowed);
 }
 
-export const THREADS = threadCount(process.env, availableParallelism());
+const allowed = availableParallelism();
+export const THREADS = threadCount(process.env, { allowed, onNode: cpus().length || allowed });
 
 let loaded: Runtime | undefined;
 
@@ -42,20 +47,24 @@ function startDirect(): DirectRuntime | undefined {
     process.once("exit", () => addon.stopEngine(direct.engine));
     const graph = new Graph();
     const output = graph.op("Neg", [graph.scalar(1)], []);
-    const port = { name: output.name, elementType: ELEMENT_TYPES.float32.onnx, shape: [], bytes: 4 };
-    addon.openSession(encodeModel({ inputs: [], nodes: graph.nodes, outputs: [output] }), [port], 0);
+    const trial = { inputs: [], nodes: graph.nodes, outputs: [output] };
+    addon.openSession(encodeModel(trial), portsOf(trial), 0);
     return direct;
   } catch (error) {
     notify(
-      "using the slower Node binding of ONNX Runtime; if the script uses onnxruntime-node itself, let tsrun run first",
-      error,
+      `using the slower Node binding of ONNX Runtime; if the script uses onnxruntime-node itself, let tsrun run first (${firstLineOf(error)})`,
     );
     return undefined;
   }
 }
 
-function notify(message: string, error: unknown): void {
-  if (localPlace(process.env).localRank === 0) console.error(`tsrun: ${message} (${messageOf(error).split("\n")[0]})`);
+/** Tells the user once for each node. */
+export function notify(message: string, env: NodeJS.ProcessEnv = process.env): void {
+  if (localPlace(env).localRank === 0) console.error(`tsrun: ${message}`);
+}
+
+export function firstLineOf(error: unknown): string {
+  return messageOf(error).trim().split("\n")[0]!;
 }
 
 function load(): Runtime {
@@ -65,7 +74,7 @@ function load(): Runtime {
   try {
     return { ort: require("onnxruntime-node"), native: true, direct: startDirect() };
   } catch (error) {
-    notify("using the slower WebAssembly engine; install onnxruntime-node for the native one", error);
+    notify(`using the slower WebAssembly engine; install onnxruntime-node for the native one (${firstLineOf(error)})`);
     const ort: typeof Ort = require("onnxruntime-web");
     // Its other threads would spin, and keep the process alive.
     ort.env.wasm.numThreads = 1;

@@ -2,8 +2,10 @@ import { messageOf } from "../../../common/errors.js";
 import type { Value } from "../graph/graph.js";
 import type { Subgraph } from "../graph/onnx.js";
 import type { Backend } from "../schedule/stages.js";
-import { BindingStage, type Device, type Stored } from "./binding.js";
+import { BindingStage } from "./binding.js";
 import { DirectStages } from "./direct.js";
+import { DirectGpuStage } from "./direct-gpu.js";
+import type { Device, Stored } from "./gpu.js";
 import { OutOfMemoryError } from "./memory.js";
 import { loadRuntime } from "./runtime.js";
 
@@ -14,21 +16,30 @@ export function backendFor(device: Device): Backend {
   return loadRuntime().direct ? "direct" : "binding";
 }
 
+/** Whether a session can leave its results on this device. */
+export function keepsArrays(device: Device): boolean {
+  return device === "webgpu" || (device === "cuda" && loadRuntime().direct !== undefined);
+}
+
+type Part = DirectStages | DirectGpuStage | BindingStage;
+
 /** Stages that are loaded into ONNX Runtime, to be run one after another. */
 export class Session {
-  readonly #parts: readonly (DirectStages | BindingStage)[];
+  readonly #parts: readonly Part[];
 
-  private constructor(parts: readonly (DirectStages | BindingStage)[]) {
+  private constructor(parts: readonly Part[]) {
     this.#parts = parts;
   }
 
-  /** Resident outputs stay on the device, which only `webgpu` allows. */
+  /** Resident outputs stay on the device, where `keepsArrays` allows that. */
   static async create(
     stages: readonly Subgraph[],
     device: Device,
     isResident: (value: Value) => boolean = () => false,
   ): Promise<Session> {
-    if (backendFor(device) === "direct") return new Session([new DirectStages(loadRuntime().direct!, stages)]);
+    const { direct } = loadRuntime();
+    if (direct && device === "cpu") return new Session([new DirectStages(direct, stages)]);
+    if (direct) return new Session(stages.map((stage) => new DirectGpuStage(direct.addon, stage, device, isResident)));
     const parts: BindingStage[] = [];
     for (const stage of stages) parts.push(await BindingStage.create(stage, device, isResident));
     return new Session(parts);
@@ -45,6 +56,6 @@ export class Session {
   }
 
   release(): void {
-    for (const part of this.#parts) if (part instanceof BindingStage) part.release();
+    for (const part of this.#parts) if ("release" in part) part.release();
   }
 }

@@ -9,7 +9,7 @@ import {
   type Value,
   type ValueType,
 } from "../graph/graph.js";
-import type { DeviceArray, Stored } from "./binding.js";
+import type { Device, DeviceArray, Stored } from "./gpu.js";
 import { allocateLarge } from "./memory.js";
 import { Session } from "./session.js";
 
@@ -21,14 +21,14 @@ const zeros: Initializer = (target) => void (target as Float32Array).fill(0);
 const copiers = new Map<string, { input: Value; output: Value; session: Promise<Session> }>();
 
 /** Copies to the GPU, or from it into `target`. It takes a graph to do so: `getData()` aborts the process. */
-async function transfer(type: ValueType, source: Stored, target?: Elements): Promise<Stored> {
-  const key = `${describeType(type)} ${target ? "down" : "up"}`;
+async function transfer(type: ValueType, device: Device, source: Stored, target?: Elements): Promise<Stored> {
+  const key = `${device} ${describeType(type)} ${target ? "down" : "up"}`;
   if (!copiers.has(key)) {
     const graph = new Graph();
     const input = graph.input(type);
     const output = graph.op("Identity", [input], type.shape);
     const subgraph = { inputs: [input], nodes: [output.node], outputs: [output] };
-    copiers.set(key, { input, output, session: Session.create([subgraph], "webgpu", () => !target) });
+    copiers.set(key, { input, output, session: Session.create([subgraph], device, () => !target) });
   }
   const { input, output, session } = copiers.get(key)!;
   const values = new Map([[input, source]]);
@@ -74,7 +74,7 @@ export class Storage implements ValueType {
     if (!this.#isNewerOnDevice) return this.#currentOnHost();
     const resident = this.#resident!;
     this.#host ??= allocateLarge(this);
-    return transfer(this, resident, this.#host).then((elements) => {
+    return transfer(this, resident.device, resident, this.#host).then((elements) => {
       if (this.#resident === resident) this.#isNewerOnDevice = false;
       return elements as Elements;
     });
@@ -89,8 +89,15 @@ export class Storage implements ValueType {
     else copyElements(this.#currentOnHost().subarray(start, start + target.length), target);
   }
 
-  async onDevice(): Promise<DeviceArray> {
-    this.#resident ??= (await transfer(this, this.#currentOnHost())) as DeviceArray;
+  async onDevice(device: Device): Promise<DeviceArray> {
+    if (this.#resident?.device === device) return this.#resident;
+    const uploaded = (await transfer(this, device, await this.read())) as DeviceArray;
+    // Another program may have asked at the same time, and be using its copy by now.
+    if (this.#resident?.device === device) uploaded.dispose();
+    else {
+      this.#leaveDevice();
+      this.#resident = uploaded;
+    }
     return this.#resident;
   }
 

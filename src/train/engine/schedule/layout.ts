@@ -46,10 +46,9 @@ export function layOut(
   trace: Trace,
   milestones: readonly (readonly Output[])[],
   { prefetched = [], backwardStart, consumed = [], pure = false }: ProgramOptions,
-  backend: Backend,
+  { backend, onDevice }: { backend: Backend; onDevice: boolean },
 ): Layout {
-  const { graph, target } = trace;
-  const onDevice = target.device === "webgpu";
+  const { graph } = trace;
   const assignments = pure ? [] : [...trace.assignments];
   const lists = [...milestones, ...consumed.map(({ members }) => members)];
   let results = [

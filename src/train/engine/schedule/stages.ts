@@ -36,7 +36,7 @@ const MAX_SMALL_NODES = 48;
 const MAX_EMBEDDED_ELEMENTS = 64;
 
 const convertsHalves = (node: Node): boolean => node.op === "Cast" && [...node.inputs, ...node.outputs].some(isHalf);
-const isLarge = (node: Node): boolean =>
+export const isLarge = (node: Node): boolean =>
   [...node.inputs, ...node.outputs].some(({ shape }) => sizeOf(shape) >= SMALL_ELEMENTS);
 
 /** Adds the constants and aliases that `own` reads. A GPU's arrays cannot be given another shape from outside. */
