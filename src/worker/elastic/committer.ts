@@ -19,6 +19,7 @@ export class Committer {
   readonly #signal: AbortSignal;
   readonly #votes = new Int32Array(3);
   #isCommitting = false;
+  #hasCommitted = false;
 
   constructor(
     private readonly group: ProcessGroup,
@@ -35,6 +36,8 @@ export class Committer {
     const { pause, preempted } = await this.#firstRound(count);
     try {
       await group.barrier();
+      if (!this.#hasCommitted) this.requests.reportProgress();
+      this.#hasCommitted = true;
       if (pause) await history.consolidate();
       if (preempted) await this.disk?.saveNow(group, count);
       else if (this.disk?.isDue(count)) await this.disk.saveInBackground(group, count);

@@ -33,6 +33,11 @@ export class Requests {
     return this.agent !== undefined;
   }
 
+  /** Restarts back off only while the job makes no progress. */
+  reportProgress(): void {
+    this.agent?.send({ type: "committed" });
+  }
+
   interrupt(reason: string): void {
     this.interruption.abort(new Interruption(reason));
   }

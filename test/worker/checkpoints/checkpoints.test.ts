@@ -1,9 +1,8 @@
 import { execFileSync } from "node:child_process";
-import { readdirSync, truncateSync, writeFileSync } from "node:fs";
+import { chmodSync, readdirSync, truncateSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { fileURLToPath } from "node:url";
 import { execa } from "execa";
-import { describe, expect, onTestFinished, test, vi } from "vitest";
+import { describe, expect, onTestFinished, test } from "vitest";
 import {
   Checkpoints,
   DynamicLossScaler,
@@ -17,16 +16,10 @@ import { onRanks } from "../../support/rank-groups.js";
 import { scratchFolder } from "../../support/scratch.js";
 import { until } from "../../support/until.js";
 import { Weights } from "../../support/weights.js";
+import { fixture, warnings } from "./support.js";
 
-const fixture = (name) => fileURLToPath(new URL(`fixtures/${name}`, import.meta.url));
 const stepsIn = (folder) =>
   readdirSync(folder).map((name) => Number(/^step-(\d+)\.safetensors$/.exec(name)?.[1]) || name);
-
-function warnings() {
-  const spy = vi.spyOn(console, "error").mockImplementation(() => {});
-  onTestFinished(() => spy.mockRestore());
-  return () => spy.mock.calls.join("\n");
-}
 
 /** Each save comes from a new Checkpoints, as after a restart. */
 async function saveSteps(folder, options, steps, scores = []) {
@@ -65,6 +58,29 @@ describe("keeping", () => {
     expect(stepsIn(folder)).toEqual([1, 2, 3, 4]);
     expect(await checkpoints.restore({}, { from: 2 })).toMatchObject({ step: 2 });
     await expect(checkpoints.restore({}, { from: 7 })).rejects.toThrow(/of step 7; its steps are: 4, 3, 2, 1/);
+  });
+
+  test.each([
+    ["a float32 weight", (value) => ({ weights: Float32Array.of(1, value) }), Number.NaN],
+    ["a float64 weight", (value) => ({ weights: Float64Array.of(1, value) }), Number.NEGATIVE_INFINITY],
+    ["a number", (value) => ({ fit: { weights: [1, value] } }), Number.NaN],
+    [
+      "a state that was never all finite",
+      (value) => ({ best: Number.POSITIVE_INFINITY, mask: Float32Array.of(-1 / 0), weights: Float32Array.of(value) }),
+      Number.NaN,
+    ],
+  ])("the last from before %s went bad, through restarts, until all is well again", async (_, stateWith, bad) => {
+    const [folder, warned] = [scratchFolder(), warnings()];
+    const save = async (step, value) => {
+      // A changed file is read again, as it is by a new process.
+      for (const name of readdirSync(folder)) chmodSync(join(folder, name), 0o600 + (step % 2) * 0o40);
+      await new Checkpoints(folder, { keepLast: 2 }).save(stateWith(value), { step });
+    };
+    for (const step of [1, 2, 3, 4, 5, 6]) await save(step, step <= 2 ? 1 : bad);
+    expect(stepsIn(folder)).toEqual([2, 5, 6]);
+    expect(warned()).toMatch(/step 3 has NaN or an infinity in (fit\.)?weights; .*step-000000002.* is kept/);
+    await save(7, 1);
+    expect(stepsIn(folder)).toEqual([6, 7]);
   });
 
   test("another run's later files, with a warning", async () => {

@@ -14,6 +14,7 @@ import { distinct, fixture } from "./support.js";
 const FAULTS = Number(process.env.TSRUN_CHAOS_FAULTS ?? 6);
 const SEED = Number(process.env.TSRUN_CHAOS_SEED ?? 1);
 const WORLD_SIZE = 3;
+const CONF = "is_host=0,restart_backoff=0,set_aside_after=0";
 
 /** Every live process that inherited `folder` in its environment, whoever started it. */
 function processesOf(folder) {
@@ -25,7 +26,7 @@ async function startCluster() {
   const command = [process.execPath, packageFile("dist/tsrunctl.js"), "serve", "--endpoint", `127.0.0.1:${port}`];
   new Program(command, { env: { TSRUN_TOKEN: "secret" } });
   return (jobId, nodeRank, env) => {
-    const meeting = ["--rdzv-endpoint", `127.0.0.1:${port}`, "--rdzv-id", jobId, "--rdzv-conf", "is_host=0"];
+    const meeting = ["--rdzv-endpoint", `127.0.0.1:${port}`, "--rdzv-id", jobId, "--rdzv-conf", CONF];
     const node = ["--nnodes", 2, "--node-rank", nodeRank, "--nproc-per-node", 2 - nodeRank];
     const args = [...meeting, ...node, "--max-restarts", FAULTS, fixture("model.ts")];
     return startTsrun(args, { env: { TSRUN_TOKEN: "secret", ...env } });

@@ -8,8 +8,8 @@ import { until } from "../../support/until.js";
 
 export const fixture = (name) => fileURLToPath(new URL(`fixtures/${name}`, import.meta.url));
 
-/** Agents of one job that runs the counter fixture. The first hosts the server. */
-export async function counterJob(flags, env = {}) {
+/** Agents of one job that runs the counter fixture, or one that reports as it does. The first hosts the server. */
+export async function counterJob(flags, env = {}, script = "counter.ts") {
   const folder = scratchFolder();
   const files = { STOP_FILE: join(folder, "stop"), FAULT_FILE: join(folder, "fault") };
   writeFileSync(files.FAULT_FILE, "");
@@ -21,9 +21,9 @@ export async function counterJob(flags, env = {}) {
       .filter((record) => Object.entries({ event, ...where }).every(([key, value]) => record[key] === value));
   return {
     records,
-    addAgent(workers) {
-      const conf = ["--rdzv-conf", `last_call_timeout=0,is_host=${agents.length === 0}`];
-      const args = [...endpoint, ...conf, ...flags, "--nproc-per-node", workers, fixture("counter.ts")];
+    addAgent(workers, ownFlags = []) {
+      const conf = ["--rdzv-conf", `last_call_timeout=0,restart_backoff=0,is_host=${agents.length === 0}`];
+      const args = [...endpoint, ...conf, ...flags, ...ownFlags, "--nproc-per-node", workers, fixture(script)];
       agents.push(startTsrun(args, { env: { TSRUN_TOKEN: "secret", ...files, ...env } }));
       return agents.at(-1);
     },

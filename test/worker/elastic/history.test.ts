@@ -1,0 +1,145 @@
+import { expect, test } from "vitest";
+import { Checkpoints } from "../../../src/train/index.js";
+import { assignBackups } from "../../../src/worker/elastic/backups.js";
+import { chooseCommit } from "../../../src/worker/elastic/choose-commit.js";
+import { Committer } from "../../../src/worker/elastic/committer.js";
+import { Disk } from "../../../src/worker/elastic/disk.js";
+import { History } from "../../../src/worker/elastic/history.js";
+import { Requests } from "../../../src/worker/elastic/requests.js";
+import { onEach, openGroups } from "../../support/ranks.js";
+import { scratchFolder } from "../../support/scratch.js";
+import { ShardedWeights } from "../checkpoints/fixtures/sharded-weights.js";
+import { warnings } from "../checkpoints/support.js";
+
+/** A process of a job, without the process. */
+function newWorker(folder, over) {
+  const state = { model: new ShardedWeights([11, 2, 1], { over }), whole: new Int32Array(2) };
+  const disk = folder && new Disk(new Checkpoints(folder), state, 2);
+  return { state, disk, history: new History(state, disk), resolved: 0 };
+}
+
+let generation = 0;
+
+/** Agrees, then makes `commits` commits. `disturb` may wrap a rank's group. Gives each rank's error, if any. */
+async function runGeneration(workers, commits, disturb = (group) => group) {
+  generation++;
+  const groups = await openGroups(workers.length, () => ({ TSRUN_GENERATION: String(generation) }));
+  const errors = await onEach(groups, async (plain, rank) => {
+    const [group, worker, requests] = [disturb(plain), workers[rank], new Requests(undefined)];
+    const { state, history, disk } = worker;
+    requests.close();
+    try {
+      await history.agree(group);
+      expect([state.model.version, state.model.isWhole, state.whole[0]]).toEqual([history.count, true, history.count]);
+      const committer = new Committer(group, history, requests, disk);
+      for (let made = 0; made < commits; made++) {
+        state.model.fill(++state.whole[0]);
+        await committer.commit();
+        worker.resolved = history.count;
+      }
+    } catch (error) {
+      plain.abort(error);
+      if (error.name === "AssertionError") throw error;
+      return error;
+    } finally {
+      // As a step that updates in place would leave it.
+      for (const { data } of state.model.shards) data.fill(-1);
+      state.whole.fill(-1);
+      await disk?.close(false);
+    }
+  });
+  await onEach(groups, (group) => group.close());
+  return errors;
+}
+
+/** Has the group end as `rank` is about to make its call number `fatal`, or with `isAfter`, just as that call ends. */
+function failAt(rank, fatal, isAfter) {
+  let calls = 0;
+  const wrap = (group) => (name) => async (...args) => {
+    if (++calls !== fatal) return group[name](...args);
+    if (isAfter) await group[name](...args);
+    group.abort(Object.assign(new Error("struck"), { name: "PeerError" }));
+    return group.barrier();
+  };
+  const names = ["allReduce", "barrier", "broadcast", "broadcastObject", "allGatherObject", "send", "recv"];
+  const disturb = (group) => {
+    if (group.rank !== rank) return group;
+    const wrapped = Object.fromEntries(names.map((name) => [name, wrap(group)(name)]));
+    return { ...group, ...wrapped, abort: (reason) => group.abort(reason) };
+  };
+  return { disturb, hasStruck: () => calls >= fatal };
+}
+
+test.each([
+  ["before", false],
+  ["after", true],
+])("a fault %s any call of a resize or a commit, and the loss of any rank, costs no resolved commit", async (_, isAfter) => {
+  let workers = [newWorker(), newWorker(), newWorker()];
+  await runGeneration(workers, 1);
+  for (let fatal = 1; ; fatal++) {
+    const { disturb, hasStruck } = failAt(fatal % 2, fatal, isAfter);
+    await runGeneration(workers.reverse(), 2, disturb);
+    const resolved = Math.max(...workers.map((worker) => worker.resolved));
+    // The rank that is lost is not always the one that saw the fault first.
+    workers = [...workers.toSpliced(fatal % 3, 1), ...Array.from({ length: 5 - workers.length - (fatal % 2) }, () => newWorker())];
+    expect(await runGeneration(workers, 0)).toEqual(workers.map(() => undefined));
+    expect([resolved, resolved + 1]).toContain(workers[0].history.count);
+    if (!hasStruck()) return expect(fatal).toBeGreaterThan(20);
+  }
+});
+
+test("losing both copies of a shard goes back to the checkpoint, or is an error without one", async () => {
+  const warned = warnings();
+  for (const folder of [scratchFolder(), undefined]) {
+    const workers = [0, 1, 2].map(() => newWorker(folder));
+    await runGeneration(workers, 3);
+    const [error] = await runGeneration([workers[2], newWorker(folder)], 0);
+    if (folder) expect([error, workers[2].history.count]).toEqual([undefined, 2]);
+    else expect(error.message).toMatch(/both copies of the elements 0 to 4 of model\.w0 were lost.* no checkpoint/);
+  }
+  expect(warned()).toMatch(/commit 3 is gone; going back to commit 2$/);
+});
+
+test("replicas stand in for backups, so a whole replica may be lost", async () => {
+  const workers = [0, 1, 2, 3].map(() => newWorker(undefined, 2));
+  await runGeneration(workers, 2);
+  expect(await runGeneration([newWorker(undefined, 2), workers[3], workers[0]], 0)).toEqual(Array(3).fill(undefined));
+  expect(workers[0].history.count).toBe(2);
+});
+
+test("a survivor's old commit loses to a later checkpoint, and its later commit beats an old one", async () => {
+  const folder = scratchFolder();
+  const [frozen, other] = [newWorker(folder), newWorker(folder)];
+  await runGeneration([frozen, other], 1);
+  await runGeneration([other], 4);
+  // A process of its own would know nothing of the other's saves.
+  new Checkpoints(folder).folder.highestSaved = -1;
+  await runGeneration([frozen], 0);
+  expect(frozen.history.count).toBe(4);
+  await runGeneration([frozen, other], 0);
+  expect(frozen.history.count).toBe(5);
+
+  await new Checkpoints(folder).save({ savedByHand: true }, { step: 1000 });
+  expect([await runGeneration([other], 0), other.history.count]).toEqual([[undefined], 5]);
+});
+
+test("the commit with the most work wins, then the later generation's", () => {
+  const rootOf = (...ids) => {
+    const ranks = ids.map((id) => ({ accepted: id && { id: { serial: 0, ...id }, sharded: [] }, shards: [] }));
+    return chooseCommit(ranks).choice?.root;
+  };
+  expect(rootOf(undefined, undefined)).toBeUndefined();
+  expect(rootOf(undefined, { generation: 3, count: 7 }, { generation: 1, count: 183 })).toBe(2);
+  expect(rootOf({ generation: 1, count: 8 }, { generation: 3, count: 8 })).toBe(1);
+});
+
+test.each([
+  ["aaa", "012", [1, 2, 0]],
+  ["aabb", "0123", [2, 3, 0, 1]],
+  ["aaab", "0123", [3, 3, 3, 0]],
+  ["abab", "0101", [1, 0, 3, 2]],
+  ["aabb", "0101", Array(4).fill(undefined)],
+  ["a", "0", [undefined]],
+])("on the nodes %s, the shards %s are backed up on the ranks %j", (nodes, shards, holders) => {
+  expect(assignBackups([...nodes].map((node, rank) => ({ node, shards: [shards[rank]] })))).toEqual(holders);
+});
