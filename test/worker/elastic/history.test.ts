@@ -55,12 +55,15 @@ async function runGeneration(workers, commits, disturb = (group) => group) {
 /** Has the group end as `rank` is about to make its call number `fatal`, or with `isAfter`, just as that call ends. */
 function failAt(rank, fatal, isAfter) {
   let calls = 0;
-  const wrap = (group) => (name) => async (...args) => {
-    if (++calls !== fatal) return group[name](...args);
-    if (isAfter) await group[name](...args);
-    group.abort(Object.assign(new Error("struck"), { name: "PeerError" }));
-    return group.barrier();
-  };
+  const wrap =
+    (group) =>
+    (name) =>
+    async (...args) => {
+      if (++calls !== fatal) return group[name](...args);
+      if (isAfter) await group[name](...args);
+      group.abort(Object.assign(new Error("struck"), { name: "PeerError" }));
+      return group.barrier();
+    };
   const names = ["allReduce", "barrier", "broadcast", "broadcastObject", "allGatherObject", "send", "recv"];
   const disturb = (group) => {
     if (group.rank !== rank) return group;
@@ -73,20 +76,26 @@ function failAt(rank, fatal, isAfter) {
 test.each([
   ["before", false],
   ["after", true],
-])("a fault %s any call of a resize or a commit, and the loss of any rank, costs no resolved commit", async (_, isAfter) => {
-  let workers = [newWorker(), newWorker(), newWorker()];
-  await runGeneration(workers, 1);
-  for (let fatal = 1; ; fatal++) {
-    const { disturb, hasStruck } = failAt(fatal % 2, fatal, isAfter);
-    await runGeneration(workers.reverse(), 2, disturb);
-    const resolved = Math.max(...workers.map((worker) => worker.resolved));
-    // The rank that is lost is not always the one that saw the fault first.
-    workers = [...workers.toSpliced(fatal % 3, 1), ...Array.from({ length: 5 - workers.length - (fatal % 2) }, () => newWorker())];
-    expect(await runGeneration(workers, 0)).toEqual(workers.map(() => undefined));
-    expect([resolved, resolved + 1]).toContain(workers[0].history.count);
-    if (!hasStruck()) return expect(fatal).toBeGreaterThan(20);
-  }
-});
+])(
+  "a fault %s any call of a resize or a commit, and the loss of any rank, costs no resolved commit",
+  async (_, isAfter) => {
+    let workers = [newWorker(), newWorker(), newWorker()];
+    await runGeneration(workers, 1);
+    for (let fatal = 1; ; fatal++) {
+      const { disturb, hasStruck } = failAt(fatal % 2, fatal, isAfter);
+      await runGeneration(workers.reverse(), 2, disturb);
+      const resolved = Math.max(...workers.map((worker) => worker.resolved));
+      // The rank that is lost is not always the one that saw the fault first.
+      workers = [
+        ...workers.toSpliced(fatal % 3, 1),
+        ...Array.from({ length: 5 - workers.length - (fatal % 2) }, () => newWorker()),
+      ];
+      expect(await runGeneration(workers, 0)).toEqual(workers.map(() => undefined));
+      expect([resolved, resolved + 1]).toContain(workers[0].history.count);
+      if (!hasStruck()) return expect(fatal).toBeGreaterThan(20);
+    }
+  },
+);
 
 test("losing both copies of a shard goes back to the checkpoint, or is an error without one", async () => {
   const warned = warnings();
