@@ -2,7 +2,7 @@
 // and touches it every second. It makes that file first and looks for others second, so two jobs cannot both miss each
 // other. This needs no locks and compares no two machines' clocks, which is why it holds on NFS.
 import { randomBytes } from "node:crypto";
-import { existsSync, readdirSync, rmdirSync, rmSync } from "node:fs";
+import { readdirSync, rmdirSync, rmSync } from "node:fs";
 import { mkdir, open, readdir, rm, writeFile } from "node:fs/promises";
 import { basename, join } from "node:path";
 import { setTimeout as delay } from "node:timers/promises";
@@ -54,10 +54,6 @@ export class Claim {
 
   get name(): string | undefined {
     return this.#path && basename(this.#path);
-  }
-
-  get hasAnyClaimant(): boolean {
-    return existsSync(this.#folder);
   }
 
   /** Throws if another job is alive and has the folder. Call it again to be sure that the claim has not lapsed. */

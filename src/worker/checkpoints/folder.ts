@@ -56,11 +56,6 @@ export class CheckpointFolder {
     });
   }
 
-  /** As `keep`, but only if some process has claimed the folder, which shows that this is the disk in use. */
-  async keepIfClaimed(): Promise<void> {
-    if (this.#claim.hasAnyClaimant) await this.keep();
-  }
-
   release({ isJobOver = false } = {}): Promise<void> {
     return this.#inTurn(() => {
       this.#isKept = false;

@@ -1,4 +1,5 @@
 // runElastic's use of its checkpoint folder. While the state is in memory, no trouble with the disk ends a worker.
+import { existsSync } from "node:fs";
 import { Checkpoints } from "../checkpoints/checkpoints.js";
 import { jobKeys } from "../checkpoints/claim.js";
 import { ownJobKey } from "../checkpoints/claimant.js";
@@ -51,7 +52,8 @@ export class Disk {
     const { folder } = this.checkpoints;
     // Two on each node are enough: if more are lost, they are replaced at once.
     if (Number(process.env.LOCAL_RANK) > 1) return () => {};
-    const timer = setTimeout(() => folder.keepIfClaimed().catch(() => {}), GUARD_AFTER_MS).unref();
+    const keep = () => existsSync(folder.path) && folder.keep().catch(() => {});
+    const timer = setTimeout(keep, GUARD_AFTER_MS).unref();
     return () => clearTimeout(timer);
   }
 

@@ -2,7 +2,7 @@ import { mkdirSync, readdirSync, readFileSync, statSync, utimesSync, writeFileSy
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
 import { packageFile } from "../../../src/package-file.js";
-import { Checkpoints } from "../../../src/train/index.js";
+import { Checkpoints } from "../../../src/worker/index.js";
 import { scratchFolder } from "../../support/scratch.js";
 import { isAlive, runTsrun, startTsrun, writeScript } from "../../support/tsrun.js";
 import { until } from "../../support/until.js";

@@ -1,7 +1,8 @@
 import { mkdirSync, readdirSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { Checkpoints } from "../../../src/train/index.js";
+import { orNothing } from "../../../src/common/errors.js";
+import { Checkpoints } from "../../../src/worker/index.js";
 import { scratchFolder } from "../../support/scratch.js";
 import { until } from "../../support/until.js";
 import { ShardedWeights } from "../checkpoints/fixtures/sharded-weights.js";
@@ -38,10 +39,10 @@ test("a job keeps its folder from a second one while it waits for the node that 
   const job = await counterJob(["--nnodes", 2, "--max-restarts", 1], { CHECKPOINTS });
   const [host, writer] = [job.addAgent(1, ["--node-rank", 1]), job.addAgent(1, ["--node-rank", 0])];
   await job.training(2);
-  const claims = () => readdirSync(join(CHECKPOINTS, ".tsrun-writers")).join();
-  const before = claims();
+  const claims = () => orNothing(() => readdirSync(join(CHECKPOINTS, ".tsrun-writers"))) ?? [];
+  const [before] = claims();
   writer.kill("SIGKILL");
-  await until(() => claims() !== before, "the survivor's claim");
+  await until(() => claims().some((name) => name !== before), "the survivor's claim");
   const rival = await counterJob([], { CHECKPOINTS });
   const refused = rival.addAgent(1);
   expect([await refused.exited, rival.records("entered")]).toEqual([1, []]);

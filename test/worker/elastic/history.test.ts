@@ -1,11 +1,11 @@
 import { expect, test } from "vitest";
-import { Checkpoints } from "../../../src/train/index.js";
 import { assignBackups } from "../../../src/worker/elastic/backups.js";
 import { chooseCommit } from "../../../src/worker/elastic/choose-commit.js";
 import { Committer } from "../../../src/worker/elastic/committer.js";
 import { Disk } from "../../../src/worker/elastic/disk.js";
 import { History } from "../../../src/worker/elastic/history.js";
 import { Requests } from "../../../src/worker/elastic/requests.js";
+import { Checkpoints } from "../../../src/worker/index.js";
 import { onEach, openGroups } from "../../support/ranks.js";
 import { scratchFolder } from "../../support/scratch.js";
 import { ShardedWeights } from "../checkpoints/fixtures/sharded-weights.js";

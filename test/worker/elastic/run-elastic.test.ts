@@ -1,3 +1,4 @@
+import { readFileSync } from "node:fs";
 import { runElastic } from "@tsrun/elastic/worker";
 import { expect, test } from "vitest";
 import { packageFile } from "../../../src/package-file.js";
@@ -147,6 +148,13 @@ test.each([
   [{ saveEvery: 5 }, "saveEvery needs `checkpoints`"],
 ])("the options %j, with which nothing would be saved, are refused", async (options, cause) => {
   await expect(runElastic({}, () => {}, options)).rejects.toThrow(cause);
+});
+
+test("the sample in docs/fault-tolerance.md runs", async () => {
+  const [, sample] = /^```ts\n(.*?)^```/ms.exec(readFileSync(packageFile("docs/fault-tolerance.md"), "utf8"));
+  const script = writeScript("fit.ts", sample.replace("@tsrun/elastic/worker", packageFile("dist/worker.js")));
+  const agent = await runTsrun(["--nproc-per-node", 2, script]);
+  expect([agent.exitCode, agent.stdout]).toEqual([0, expect.stringContaining("0.9999")]);
 });
 
 test("it runs as a group of one under plain node", async () => {
