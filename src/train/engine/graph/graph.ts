@@ -1,4 +1,4 @@
-import { type ArrayOf, ELEMENT_TYPES, type TypesAmong } from "../../../worker/element-types.js";
+import { type ArrayOf, bytesPerElement, ELEMENT_TYPES, type TypesAmong } from "../../../worker/element-types.js";
 
 export type Shape = readonly number[];
 export type HalfType = TypesAmong<"float16" | "bfloat16">;
@@ -29,6 +29,10 @@ export interface Node {
 
 export function sizeOf(shape: Shape): number {
   return shape.reduce((product, length) => product * length, 1);
+}
+
+export function byteLengthOf({ shape, dtype }: ValueType): number {
+  return sizeOf(shape) * bytesPerElement(dtype);
 }
 
 export function sameShape(a: Shape, b: Shape): boolean {
