@@ -36,8 +36,8 @@ for line in sys.stdin:
     request = json.loads(line, object_hook=decode)
     names = {"torch": torch, "nn": nn, "F": nn.functional, **request["variables"]}
     try:
-        exec(request["code"], names)
+        exec(request["code"], names)  # noqa: S102
         answer = json.dumps({"result": names["result"]}, default=encode)
-    except Exception:
+    except Exception:  # noqa: BLE001
         answer = json.dumps({"error": traceback.format_exc()})
     print(answer, flush=True)
