@@ -20,6 +20,7 @@ export type { HostTensor, Json, StateDict, Stateful } from "../worker/state/stat
 export { weightsSha256 } from "../worker/state/weights-sha256.js";
 export { type Compiled, compile } from "./engine/compile.js";
 export { type DeviceChoice, selectDevice } from "./engine/device.js";
+export { type ExportOptions, exportOnnx } from "./engine/export/export-onnx.js";
 export type { Shape } from "./engine/graph/graph.js";
 export { UnsupportedOperationError } from "./engine/lower/rule.js";
 export { manualSeed, randomNormal, randomUniform } from "./engine/random.js";
