@@ -63,7 +63,7 @@ export function layOut(
     graph.nodes.splice(backwardStart, 0, graph.nodes.pop()!);
   }
   for (const node of trace.hostCalls.keys()) readDirectly(node);
-  if (!pure) results = rewrite(graph, results, target, { pinWeights: prefetched.length > 0 });
+  if (!pure) results = rewrite(graph, results, trace.target, { pinWeights: prefetched.length > 0 });
   const effects = pure ? [] : graph.nodes.filter(({ op, outputs }) => op === "host" && outputs.length === 0);
   let order = runOrder(graph.nodes, results, effects);
   let originalOf = (node: Node): Node => node;
