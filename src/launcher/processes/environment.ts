@@ -27,7 +27,11 @@ export function nodeEnvironment(config: Config, localRank: number): Environment 
     TORCH_NCCL_ASYNC_ERROR_HANDLING: env.TORCH_NCCL_ASYNC_ERROR_HANDLING ?? "1",
     OMP_NUM_THREADS: env.OMP_NUM_THREADS ?? (workers > 1 ? "1" : undefined),
     TSRUN_JOB_ID: config.jobId,
-    ...(options.virtualLocalRank && { LOCAL_RANK: "0", CUDA_VISIBLE_DEVICES: visibleGpu(env, localRank) }),
+    ...(options.virtualLocalRank && {
+      TSRUN_VIRTUAL_LOCAL_RANK: "1",
+      LOCAL_RANK: "0",
+      CUDA_VISIBLE_DEVICES: visibleGpu(env, localRank),
+    }),
   };
 }
 
