@@ -10,7 +10,6 @@ import torch.nn.attention
 from torch import nn
 
 
-
 def recur(layer, x, hx=None, lengths=None):
     """The outputs and last state of a recurrent layer, as one list of numbers."""
     if lengths is None:
@@ -38,7 +37,9 @@ NAMES.update(recur=recur, rotate=rotate, sdpa=nn.functional.scaled_dot_product_a
 
 def decode(tensor):
     dtype = torch.int64 if tensor["isInteger"] else torch.float32
-    return torch.tensor([float(each) if isinstance(each, str) else each for each in tensor["data"]], dtype=dtype).reshape(tensor["shape"])
+    return torch.tensor(
+        [float(each) if isinstance(each, str) else each for each in tensor["data"]], dtype=dtype
+    ).reshape(tensor["shape"])
 
 
 def encode(tensors):
@@ -92,6 +93,6 @@ for line in sys.stdin:
     request = json.loads(line)
     try:
         answer = {"tensors": encode(train(request) if "batches" in request else differentiate(request))}
-    except Exception as error:
+    except (RuntimeError, ValueError, IndexError, TypeError) as error:
         answer = {"error": repr(error)}
     print(json.dumps(answer), flush=True)

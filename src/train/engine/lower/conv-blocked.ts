@@ -7,6 +7,7 @@ import { areaOf, type Geometry, reach, window } from "./conv-geometry.js";
 export const BLOCKED = "com.microsoft.nchwc";
 /** The kernels are quickest on strips of this many outputs. */
 const STRIP = 6;
+const COLUMNS_PER_EDGE = 8;
 
 export function isDepthwise({ weightShape, groups }: Geometry): boolean {
   return weightShape[0] === groups && weightShape[1] === 1;
@@ -34,7 +35,7 @@ function blockedWindow(graph: Graph, value: Value, starts: Shape, [height, width
   return graph.reshape(dense(graph, part), [batch, channels, height!, width!]);
 }
 
-/** Takes and gives blocks. The kernels' padded edges are slow, so the padding is made real first. */
+/** Takes and gives blocks. The kernels' padded edges are slow, so a narrow image has its padding made real first. */
 function convolveBlocks(graph: Graph, images: Value, kernel: Value, geometry: Geometry, block: number): Value {
   const { weightShape, outputShape, groups, strides, dilations, padding } = geometry;
   if (outputShape[3] === STRIP - 1) {
@@ -47,10 +48,25 @@ function convolveBlocks(graph: Graph, images: Value, kernel: Value, geometry: Ge
     );
     return blockedWindow(graph, wider, [0, 0], outputShape.slice(2), block);
   }
+  const sizes = padding.map((_, axis) => reach(geometry, axis));
+  const pads = [
+    ...padding,
+    ...padding.map((before, axis) => Math.max(sizes[axis]! - before - images.shape[axis + 2]!, 0)),
+  ];
+  const attributes = { group: groups, strides, dilations };
+  const filters = graph.reshape(kernel, weightShape);
+  const coversImage = sizes.every((size, axis) => images.shape[axis + 2]! + padding[axis]! - size < strides[axis]!);
+  const hasThinEdges = pads.every((width, at) => width >= 0 && width < weightShape[2 + (at % 2)]!);
+  if (coversImage && hasThinEdges && (pads[1]! + pads[3]!) * COLUMNS_PER_EDGE <= outputShape[3]! * strides[1]!) {
+    return graph.op(`${BLOCKED}:Conv`, [images, filters], outputShape, { ...attributes, pads });
+  }
   const starts = padding.map((width) => -width);
-  const padded = blockedWindow(graph, images, starts, [reach(geometry, 0), reach(geometry, 1)], block);
-  const operands = [padded, graph.reshape(kernel, weightShape)];
-  return graph.op(`${BLOCKED}:Conv`, operands, outputShape, { group: groups, strides, dilations });
+  return graph.op(
+    `${BLOCKED}:Conv`,
+    [blockedWindow(graph, images, starts, sizes, block), filters],
+    outputShape,
+    attributes,
+  );
 }
 
 export function blockedConv(graph: Graph, images: View, weights: View, geometry: Geometry, block: number): View {

@@ -9,7 +9,7 @@ import type { Rule } from "./rule.js";
 
 const BLOCK = 16;
 /** Moving an element must be made up for by this many multiplications. */
-const MULTIPLICATIONS_PER_MOVE = 100;
+const MULTIPLICATIONS_PER_MOVE = 55;
 const FEWEST_MULTIPLICATIONS = 2 ** 22;
 /** Deeper filters than this outgrow the cache, unless the pixels are in blocks too. */
 const DEEPEST_IN_PLACE = 3072;

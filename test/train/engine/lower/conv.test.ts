@@ -117,6 +117,14 @@ describe("the layers' convolution", () => {
   test.each([
     ["Winograd's large tiles", { ...wide, batch: 24, size: [7, 7], before: [1, 1] }],
     ["Winograd's small tiles", { ...wide, batch: 16, size: [6, 3], before: [0, 2] }],
+    [
+      "blocks with padded edges",
+      { batch: 2, channels: 32, filters: 32, size: [3, 18], kernel: [3, 3], before: [2, 1] },
+    ],
+    [
+      "blocks with strides and padded edges",
+      { batch: 1, channels: 1, filters: 1, groups: 16, size: [4, 40], kernel: [3, 3], before: [1, 1], strides: [2, 2] },
+    ],
     ["patches in several parts", { batch: 5, channels: 20, filters: 16, size: [1300], kernel: [21] }],
   ])("by %s", (_, settings) => expectDefinition(describeConv(settings), conv));
 });
