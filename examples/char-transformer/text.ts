@@ -22,7 +22,7 @@ export function readText(path: string, minLength: number): Text {
   return { alphabet, tokens: tokens.subarray(0, length) };
 }
 
-function decode(path: string): string {
+export function decode(path: string): string {
   const stats = statSync(path, { throwIfNoEntry: false });
   if (!stats?.isFile() || stats.size > MAX_BYTES) throw new Error(`${path} must be a text file of at most 64 MiB`);
   const bytes = readFileSync(path);
