@@ -1,5 +1,5 @@
 // Bundles the public modules and every `*.entry.ts` program into one flat folder, dist/.
-// Bundling is what makes the launcher start quickly: loading its dependencies file by file takes longer than Node does.
+// The launcher's dependencies go in too, so that dist/ runs with no node_modules, as it does in the Python wheel.
 import { readdirSync, rmSync } from "node:fs";
 import { basename, join } from "node:path";
 import { fileURLToPath } from "node:url";
@@ -33,17 +33,24 @@ const shared = {
 };
 const entryPoints = (entries) => entries.map(([out, file]) => ({ out, in: join("src", file) }));
 
+// Node opens all of a program's chunks at once, so these stay whole: they must start even when descriptors are scarce.
+const isWhole = ([name]) => ["tsrun", "reaper", "enable-typescript", "typescript-hooks"].includes(name);
+const esm = {
+  ...shared,
+  format: "esm",
+  // Bundled CommonJS dependencies call require() for Node's own modules.
+  banner: {
+    js: 'import { createRequire as __createRequire } from "node:module"; const require = __createRequire(import.meta.url);',
+  },
+};
+
 await Promise.all([
   build({
-    ...shared,
-    entryPoints: entryPoints([...Object.entries(publicModules), ...programs]),
-    format: "esm",
+    ...esm,
+    entryPoints: entryPoints([...Object.entries(publicModules), ...programs.filter((entry) => !isWhole(entry))]),
     splitting: true,
-    // Bundled CommonJS dependencies call require() for Node's own modules.
-    banner: {
-      js: 'import { createRequire as __createRequire } from "node:module"; const require = __createRequire(import.meta.url);',
-    },
   }),
+  build({ ...esm, entryPoints: entryPoints(programs.filter(isWhole)) }),
   // Workers load it with --require, which runs before any --import of the user's.
   build({
     ...shared,

@@ -6,7 +6,7 @@ import { freePort, isAlive, Program, writeScript } from "../support/tsrun.js";
 import { fixture } from "./support.js";
 
 const quiet = () => ({ stdout: new PassThrough().resume(), stderr: new PassThrough().resume() });
-const FOREVER = { entrypoint: "sleep", args: ["300"], noPython: true };
+const FOREVER = { logLevel: "silent", entrypoint: "sleep", args: ["300"], noPython: true };
 
 describe("launch", () => {
   test.each([
@@ -14,7 +14,7 @@ describe("launch", () => {
     ["function.mjs", "export default async (suffix) => process.env.RANK + suffix;"],
     ["common.cjs", "if (require.main === module) module.exports = process.env.RANK + process.argv[2];"],
   ])("returns each rank's value from %s", async (name, source) => {
-    const result = await launch({ entrypoint: writeScript(name, source), args: ["x"], nprocPerNode: 2 });
+    const result = await launch({ ...quiet(), entrypoint: writeScript(name, source), args: ["x"], nprocPerNode: 2 });
     expect(result).toEqual({ results: ["0x", "1x"], restarts: 0, generation: 1, worldSize: 2 });
   });
 
@@ -23,7 +23,7 @@ describe("launch", () => {
     ["silent.mjs", "", undefined],
     ["empty.mjs", "export default {};", {}],
   ])("tells no result from an empty one in %s", async (name, source, result) => {
-    expect((await launch({ entrypoint: writeScript(name, source) })).results).toStrictEqual([result]);
+    expect((await launch({ ...quiet(), entrypoint: writeScript(name, source) })).results).toStrictEqual([result]);
   });
 
   test("reports the lifecycle through a restart, and writes to the given streams", async () => {
@@ -71,6 +71,13 @@ describe("launch", () => {
     await expect(launch({ ...FOREVER, nprocPerNode: 0 })).rejects.toThrow(/option nprocPerNode must be/);
   });
 
+  test("an option or argument that it does not know is refused", async () => {
+    await expect(launch({ ...FOREVER, maxRestart: 1 })).rejects.toThrow("did you mean maxRestarts?");
+    await expect(launch({ ...FOREVER, rdzvConf: { timout: 1 } })).rejects.toThrow("did you mean timeout?");
+    await expect(launch({ ...FOREVER, args: ["\ud800"] })).rejects.toThrow("option args must be");
+    await expect(launch(FOREVER, ["x"])).rejects.toThrow("launch(options) takes no more arguments");
+  });
+
   test("runs many at once, installs no handlers, and leaves no handles or descriptors", async () => {
     const program = `import { readdirSync } from "node:fs";
       import { launch } from "@tsrun/elastic";
@@ -101,14 +108,14 @@ describe("spawn", () => {
   const module = fixture("functions.ts");
 
   test("calls the function with its rank and cloned arguments", async () => {
-    expect(await spawn(module, { nprocs: 2, args: [Float32Array.of(1, 2), 5n] })).toEqual([
+    expect(await spawn(module, { ...quiet(), nprocs: 2, args: [Float32Array.of(1, 2), 5n] })).toEqual([
       { rank: 0, worldSize: 2, scaled: Float32Array.of(0, 0), factor: 5n },
       { rank: 1, worldSize: 2, scaled: Float32Array.of(1, 2), factor: 5n },
     ]);
   });
 
   test("carries values far larger than a socket's buffer", async () => {
-    const [result] = await spawn(module, { exportName: "large", args: [new Uint8Array(8_000_000)] });
+    const [result] = await spawn(module, { ...quiet(), exportName: "large", args: [new Uint8Array(8_000_000)] });
     expect([result.length, result.at(-1)]).toEqual([8_000_000, 1]);
   });
 
@@ -132,6 +139,8 @@ describe("spawn", () => {
   test.each([
     [{ exportName: "absent" }, /exports no function named "absent"; it exports default, /],
     [{ exportName: "returnFunction" }, /return value cannot be sent/],
+    [{ nproc: 2 }, "unknown option nproc; did you mean nprocs?"],
+    [{ exportname: "large" }, "did you mean exportName?"],
     [{ args: [() => {}] }, /option args cannot be sent/],
     [{ args: [new Uint8Array(50 * 2 ** 20)] }, /over 64 MiB/],
   ])("refuses what cannot work (%#)", async (options, message) => {

@@ -2,6 +2,7 @@ import { readFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import type * as Esbuild from "esbuild";
 import { readCached, writeCached } from "./disk-cache.js";
+import { decodeSource } from "./source-text.js";
 
 /** A file's path picks its slot, so the cache never holds more entries than this. */
 const CACHE_SLOTS = 1024;
@@ -22,7 +23,7 @@ const COMMONJS_SHIM: Esbuild.TransformOptions = {
 
 /** Strips a file's types. Results are kept on disk where possible. */
 export function compile(path: string): string {
-  const source = readSource(path);
+  const source = decodeSource(readFileSync(path));
   const key = [CACHE_VERSION, path, source].join("\n");
   const slot = `typescript-${hash(path) % CACHE_SLOTS}`;
   const cached = readCached(slot, key);
@@ -32,18 +33,10 @@ export function compile(path: string): string {
   return code;
 }
 
-/** Follows a byte-order mark, as tsc does, and drops it: before `#!` it would be a syntax error. */
-function readSource(path: string): string {
-  const bytes = readFileSync(path);
-  const mark = bytes.toString("hex", 0, 2);
-  const encoding = mark === "fffe" ? "utf-16le" : mark === "feff" ? "utf-16be" : "utf-8";
-  return new TextDecoder(encoding).decode(bytes);
-}
-
 function transform(source: string, path: string): string {
   try {
     return loadEsbuild().transformSync(source, {
-      loader: path.endsWith(".tsx") ? "tsx" : "ts",
+      loader: /\.tsx$/i.test(path) ? "tsx" : "ts",
       target: `node${process.versions.node}`,
       sourcefile: path,
       sourcemap: "inline",

@@ -1,9 +1,9 @@
 import module from "node:module";
 import { pathToFileURL } from "node:url";
 import { packageFile } from "../../package-file.js";
-import { findModule, loadTypeScript } from "./typescript.js";
+import { findModule, loadTypeScript, withoutMark } from "./typescript.js";
 
-type Next = (specifier: string, context: object) => unknown;
+type Next = (specifier: string, context: object) => object;
 
 process.setSourceMapsEnabled(true);
 const { registerHooks } = module as { registerHooks?(hooks: object): void };
@@ -22,5 +22,5 @@ function resolve(specifier: string, context: { parentURL?: string }, next: Next)
 }
 
 function load(url: string, context: object, next: Next): unknown {
-  return loadTypeScript(url) ?? next(url, context);
+  return loadTypeScript(url) ?? withoutMark(url, next(url, context));
 }

@@ -1,6 +1,6 @@
 // The hooks of enable-typescript.ts, in the asynchronous form that `module.register` takes.
 import type { LoadHook, ResolveHook } from "node:module";
-import { findModule, loadTypeScript } from "./typescript.js";
+import { findModule, loadTypeScript, withoutMark } from "./typescript.js";
 
 export const resolve: ResolveHook = async (specifier, context, next) => {
   try {
@@ -12,4 +12,5 @@ export const resolve: ResolveHook = async (specifier, context, next) => {
   }
 };
 
-export const load: LoadHook = (url, context, next) => loadTypeScript(url) ?? next(url, context);
+export const load: LoadHook = async (url, context, next) =>
+  loadTypeScript(url) ?? withoutMark(url, await next(url, context));

@@ -5,8 +5,9 @@ import { fileURLToPath, pathToFileURL } from "node:url";
 import type * as Esbuild from "esbuild";
 import { orNothing } from "../../common/errors.js";
 import { compile, loadEsbuild } from "./compile.js";
+import { decodeSource, hasTroublesomeMark } from "./source-text.js";
 
-const TYPESCRIPT_FILE = /\.([cm]?ts|tsx)$/;
+const TYPESCRIPT_FILE = /\.([cm]?ts|tsx)$/i;
 const SOURCE_ENDINGS = [".ts", ".mts", ".cts", ".tsx", ".js", ".mjs", ".cjs", ".jsx"];
 
 /** By folder and specifier. */
@@ -16,6 +17,15 @@ const aliases = new Map<string, string | undefined>();
 export function loadTypeScript(url: string): { format: "module"; source: string; shortCircuit: true } | undefined {
   if (!isTypeScript(url)) return undefined;
   return { format: "module", source: compile(fileURLToPath(url)), shortCircuit: true };
+}
+
+/** `loaded` is what Node made of a file. JavaScript whose byte-order mark Node would trip on is read again. */
+export function withoutMark<Loaded extends object>(url: string, loaded: Loaded): Loaded {
+  const bytes =
+    /^file:.*\.[cm]?js$/.test(url) && !url.includes("/node_modules/")
+      ? orNothing(() => readFileSync(new URL(url)))
+      : undefined;
+  return bytes && hasTroublesomeMark(bytes) ? { ...loaded, source: decodeSource(bytes) } : loaded;
 }
 
 function isTypeScript(url: string): boolean {
@@ -70,9 +80,11 @@ function findAlias(specifier: string, folder: string): string | undefined {
   }
   const found = result.metafile?.inputs["<stdin>"]?.imports[0];
   if (found && !found.external) return resolve(folder, found.path);
-  const fault = [...(result.errors ?? []), ...(result.warnings ?? [])].find(isAboutConfig);
+  const relevant = (result.warnings ?? []).filter(({ text }) => /base config|pattern|path/i.test(text));
+  const fault = [...(result.errors ?? []), ...relevant].find(isAboutConfig);
   if (fault === undefined) return undefined;
-  throw new Error(`cannot resolve the import "${specifier}" in ${folder}, because ${describeFault(fault, folder)}`);
+  const message = `cannot resolve the import "${specifier}" in ${folder}, because ${describeFault(fault, folder)}`;
+  throw Object.assign(new Error(message), { code: "ERR_MODULE_NOT_FOUND", stack: `Error: ${message}` });
 }
 
 function isAboutConfig({ location, text }: Esbuild.Message): boolean {

@@ -4,9 +4,11 @@ import { basename, delimiter, join, resolve } from "node:path";
 import { pathToFileURL } from "node:url";
 import { orNothing } from "../../common/errors.js";
 import { packageFile } from "../../package-file.js";
+import { hasTroublesomeMark } from "../node-worker/source-text.js";
 import type { Environment } from "../options/launch-options.js";
 import type { Options } from "../options/schema.js";
 import { UsageError } from "../options/usage-error.js";
+import { hiddenInterpreter, readStart, warnOfCodePage } from "./script-file.js";
 
 export interface Command {
   program: string;
@@ -18,6 +20,8 @@ export interface Command {
   isNode: boolean;
   /** Whether `program` is a Python interpreter that we chose. */
   isPython?: boolean;
+  /** To be said once, before any worker starts. */
+  warning?: string | undefined;
 }
 
 /** How the script is to be run, beyond what the options say. */
@@ -31,8 +35,8 @@ export interface RunStyle {
 }
 
 const PRELOAD = `--require=${packageFile("dist/preload.cjs")}`;
-const TYPESCRIPT = /\.([cm]?ts|tsx)$/;
-const JAVASCRIPT = /\.[cm]?js$/;
+const TYPESCRIPT = /\.([cm]?ts|tsx)$/i;
+const JAVASCRIPT = /\.[cm]?js$/i;
 
 /** Decides how to start a worker, and refuses at once what could never start. */
 export function resolveCommand(options: Options, style: RunStyle, env: Environment, cwd: string): Command {
@@ -54,10 +58,12 @@ export function resolveCommand(options: Options, style: RunStyle, env: Environme
     return python([entrypoint.startsWith("-") ? script : entrypoint], env, cwd);
   }
   if (isTypeScript) requireCompiler(entrypoint);
-  const setUp = [PRELOAD, ...(isTypeScript ? [importFlag("enable-typescript")] : [])];
+  const source = readStart(script);
+  const setUp = [PRELOAD, ...(isTypeScript || hasTroublesomeMark(source) ? [importFlag("enable-typescript")] : [])];
   const run = [...(style.collectResults ? [importFlag("send-default-export")] : []), style.runner ?? script];
   const standbyArgs = [...setUp, importFlag("standby"), ...run];
-  return { program: process.execPath, leadingArgs: [...setUp, ...run], standbyArgs, isNode: true };
+  const warning = warnOfCodePage(entrypoint, source);
+  return { program: process.execPath, leadingArgs: [...setUp, ...run], standbyArgs, isNode: true, warning };
 }
 
 function hintFor(missing: string, env: Environment, cwd: string): string {
@@ -107,6 +113,8 @@ function program(name: string, env: Environment, cwd: string): Command {
     const advice = isExecutable(local) ? `write ./${name}` : "make it executable with chmod +x";
     throw new UsageError(exists(local) ? `cannot run ${name}: ${advice}` : `cannot find the program ${name}`);
   }
+  const [interpreter, ...leadingArgs] = hiddenInterpreter(name, path);
+  if (interpreter) return { program: interpreter, leadingArgs: [...leadingArgs, path], isNode: false };
   // Another installation of Node may be too old for the preload.
   const isNode = basename(path) === "node" && statSync(path).ino === statSync(process.execPath).ino;
   return { program: path, leadingArgs: isNode ? [PRELOAD] : [], isNode };

@@ -37,6 +37,7 @@ export function openNode(config: Config, log: AgentLog, consoles: Consoles, clea
     () => finishLogFiles(log),
   );
 
+  if (command.warning) log.warn(command.warning);
   const id = randomBytes(8).toString("hex");
   const scratch = new ScratchFolder(`tsrun-${id}`, log);
   const guardian = new Guardian(id, scratch.path);

@@ -201,9 +201,10 @@ export class WorkerProcess extends EventEmitter<ProcessEvents> {
     const mark = guardian.newMark();
     const writeFds: number[] = [];
     try {
+      const outputs = this.#openOutputs(writeFds);
+      requireDescriptors(DESCRIPTORS_TO_START + 2 * outputs.filter((output) => output === "pipe").length);
       // execa takes any descriptor, though its types list only the first ten.
-      const [stdout, stderr] = this.#openOutputs(writeFds) as [1, 2];
-      requireDescriptors(DESCRIPTORS_TO_START);
+      const [stdout, stderr] = outputs as [1, 2];
       this.#child = execa(program, args, {
         cwd,
         env: { ...env, [MARK_VARIABLE]: mark, [CHANNEL_VARIABLE]: String(CHANNEL_FD) },

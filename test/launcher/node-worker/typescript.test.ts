@@ -94,3 +94,29 @@ test.each([
   const env = { NODE_OPTIONS: `--no-deprecation ${nodeOptions.replace(".", options.cwd)}` };
   expect((await runTsrun(["train.ts"], { ...options, env })).output).toBe("typed 5\n");
 });
+
+const utf16 = (text) => Buffer.from(`\uFEFF${text}`, "utf16le");
+
+test.each([
+  ["a.ts", '\uFEFF#!/usr/bin/env tsrun\r\nconsole.log("é" as string);\r\n'],
+  ["A.TS", utf16('console.log("é" as string);').swap16()],
+  ["a.cjs", '\uFEFF#!/usr/bin/env tsrun\nif (require.main === module) console.log("é");'],
+  ["a.mjs", utf16('console.log(await "é");')],
+])("%s runs with a byte-order mark", async (name, source) => {
+  expect((await runTsrun([name], project({ [name]: source }))).output).toBe("é\n");
+});
+
+test("a script in a legacy code page runs, with a warning that names the line", async () => {
+  const run = await runTsrun(["a.js"], project({ "a.js": Buffer.from("\n// café", "latin1") }));
+  expect([run.exitCode, run.stderr]).toEqual([0, expect.stringMatching(/warning: line 2 of a.js is not valid UTF-8/)]);
+});
+
+test.each([
+  ["a missing comma", '{ "compilerOptions": {\n"strict": true "paths": {} } }', /tsconfig.json:2:16: Expected ","/],
+  ["UTF-16", utf16("{}"), /tsconfig.json is in UTF-16; save it as UTF-8/],
+  ["a base that is missing", '{ "extends": "./base.json" }', /tsconfig.json:1:14: Cannot find base config/],
+  ["nothing wrong but a new target", '{ "compilerOptions": { "target": "ES2099" } }', /Cannot find package '@lib\/a'/],
+])("an import fails for the right reason when tsconfig.json has %s", async (_, config, message) => {
+  const run = await runTsrun(["a.ts"], project({ "tsconfig.json": config, "a.ts": 'import "@lib/a";' }));
+  expect(run.stderr.slice(run.stderr.indexOf("job failed"))).toMatch(message);
+});
