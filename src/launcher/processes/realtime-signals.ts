@@ -16,19 +16,21 @@ let watchers: FSWatcher[] = [];
 export class RealtimeSignalWatch {
   #signal: string | undefined;
 
-  constructor(private readonly pid: number) {
+  /** Make it before the child, which may die at once. */
+  constructor(private readonly pid: () => number | undefined) {
     if (watched.size === 0) watchers = ownPipes().flatMap((path) => orNothing(() => watchPipe(path)) ?? []);
     watched.add(this);
   }
 
   /** Call it also when one of the child's pipes closes, which comes first too, and needs no watcher. */
   look(): void {
-    if (!watched.has(this)) return;
-    const signal = Number(statFields(this.pid)?.(EXIT_STATUS_FIELD)) & 0x7f;
+    const pid = this.pid();
+    if (pid === undefined || !watched.has(this)) return;
+    const signal = Number(statFields(pid)?.(EXIT_STATUS_FIELD)) & 0x7f;
     if (signal >= FIRST_REALTIME_SIGNAL) this.#signal = nameOfRealtimeSignal(signal);
   }
 
-  /** Call it when Node reports the exit. */
+  /** Call it when Node reports the exit, or the child could not be started. */
   finish(): string | undefined {
     watched.delete(this);
     if (watched.size === 0) for (const watcher of watchers.splice(0)) watcher.close();

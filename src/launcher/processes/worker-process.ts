@@ -158,7 +158,9 @@ export class WorkerProcess extends EventEmitter<ProcessEvents> {
   }
 
   async #run(): Promise<Exit> {
-    const ending = await this.#start().catch((startError): Partial<Exit> => ({ startError }));
+    const watch = new RealtimeSignalWatch(() => this.pid);
+    const ending = await this.#start(watch).catch((startError): Partial<Exit> => ({ startError }));
+    watch.finish();
     const byAgent = this.#signalsSent.has(ending.signal ?? "");
     const exit: Exit = { ...ending, time: Date.now(), stoppedAt: this.#stoppedAt, byAgent };
 
@@ -195,7 +197,7 @@ export class WorkerProcess extends EventEmitter<ProcessEvents> {
     while (mayGoOn()) await delay(25);
   }
 
-  async #start(): Promise<Partial<Exit>> {
+  async #start(watch: RealtimeSignalWatch): Promise<Partial<Exit>> {
     const { program, args, env, cwd } = this.spec;
     const { guardian } = this.supplies;
     const mark = guardian.newMark();
@@ -224,7 +226,6 @@ export class WorkerProcess extends EventEmitter<ProcessEvents> {
     const channel = child.stdio[CHANNEL_FD] as Socket;
     this.#listenTo(channel);
 
-    const watch = new RealtimeSignalWatch(child.pid);
     channel.on("end", () => watch.look());
     // execa's own promise would also wait for descendants that have kept the channel open.
     return new Promise((resolve) =>
