@@ -6,7 +6,7 @@ import { workerScript } from "./collectives/rank-processes.js";
 const progress = { label: "", done: 250, total: 1000, unit: "steps", rate: 12.345, values: { loss: 0.51234 } };
 
 test("the line has the share, the rate, the time left and the values", () => {
-  expect(formatProgress(progress, 70)).toBe(" 25% ████░░░░░░░░░░░░░ 250/1000, 12.3 steps/s, 1:01 left, loss 0.512");
+  expect(formatProgress(progress, 70)).toBe(" 25% █████░░░░░░░░░░░░░ 250/1000, 12.3 steps/s, 1:01 left, loss 0.512");
   expect(formatProgress({ ...progress, rate: 0.1 }, 80)).toContain("2:05:00 left");
 });
 

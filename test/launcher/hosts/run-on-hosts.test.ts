@@ -50,7 +50,7 @@ describeWith(["ssh", "namespaces", "root"], "tsrun --hosts", () => {
     writeScript("fail.mjs", 'if (process.env.RANK === "1") process.exit(42); else setInterval(() => {}, 1000);', work);
     const job = start(["--hosts", "a,b", "fail.mjs"]);
     expect(await job.exited).toBe(42);
-    expect(job.matches(/root cause/i)).toHaveLength(1);
+    expect(job.matches(/job failed: rank 1 .* exited with code 42/)).toHaveLength(1);
   });
 
   test("keeps its token off every command line, pauses on Ctrl-Z, and leaves nothing after Ctrl-C", async () => {
