@@ -129,7 +129,12 @@ describeWith(["compiler"], "with the addon", () => {
   const unary = "Abs Erf Exp Log Neg Reciprocal Relu Sigmoid Sqrt Tanh Softmax".split(" ");
   const binary = "Add Div Max Min Mul Sub".split(" ");
   const column = (graph, x) => graph.op("ReduceMax", [x, graph.integers([1])], [128, 1]);
-  const rowNumbers = (graph, shape) => graph.constant(integers(shape, 128).data, shape, "int64");
+  const rowNumbers = (graph, shape) =>
+    graph.constant(
+      Array.from({ length: shape[0] * shape[1] }, (_, at) => at ** 2 % 128),
+      shape,
+      "int64",
+    );
   test.each([
     ...unary.map((op) => [op, (graph, own) => graph.op(op, [own], SHAPE)]),
     ["Softmax over rows", (graph, own) => graph.op("Softmax", [own], SHAPE, { axis: 0 })],
