@@ -1,7 +1,8 @@
 // What layers and losses do that has no twin in PyTorch to compare with: refusals, initial values and dropout.
 import { describe, expect, test } from "vitest";
 import * as ts from "../../../src/train/index.js";
-import { floats } from "../engine/arrays.js";
+import { expectAllClose, floats } from "../engine/arrays.js";
+import { cases, differentiate, prepare } from "./cases.js";
 
 const run = (body, ...inputs) => ts.compile(body, { device: "cpu" })(...inputs);
 const create = (name, ...settings) => Reflect.construct(Reflect.get(ts, name), settings);
@@ -142,5 +143,20 @@ describe("dropout", () => {
     layer.eval();
     const [third, fourth] = await twice();
     expect(third).toEqual(fourth);
+  });
+});
+
+describe("under activation checkpointing and mixed precision", () => {
+  const withMemory = cases.filter(({ name }) =>
+    /^(LSTM|GRU|BatchNorm2d|MaxPool2d\(3|ConvT|GroupN)|sdpa|rotate|cross_e/.test(name),
+  );
+  test.each(withMemory)("$name", async (example) => {
+    const module = await prepare(example);
+    const { run: forward = (m, input) => m.forward(input) } = example;
+    const inside = (wrap) =>
+      differentiate({ ...example, run: (m, ...inputs) => wrap((...args) => forward(m, ...args), inputs) }, module);
+    const expected = await differentiate(example, module);
+    expectAllClose(await inside((body, inputs) => ts.activationCheckpoint(body, ...inputs)), expected);
+    expectAllClose(await inside((body, inputs) => ts.autocast("float16", () => body(...inputs))), expected, 5e-3);
   });
 });
