@@ -95,6 +95,10 @@ export class RendezvousClient extends EventEmitter<ClientEvents> {
     return this.#endpoint;
   }
 
+  get isConnected(): boolean {
+    return this.#socket !== undefined;
+  }
+
   /** The address behind `endpoint`'s name. */
   get serverAddress(): string {
     return this.#serverAddress;

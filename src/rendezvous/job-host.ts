@@ -54,6 +54,8 @@ export function send(socket: WebSocket, message: ServerMessage): void {
 /** Runs one job's machine: gives it the clock and batches of events, and carries out its effects. */
 export class JobHost {
   readonly monitor: JobMonitor = new JobMonitor(this, steadyNow());
+  /** Nodes leave as soon as they hear the outcome, but the status goes on showing them. */
+  jobAtEnd: Job | undefined;
   readonly #sockets = new Map<string, WebSocket>();
   #events: Event[] = [];
   #wakeUp: NodeJS.Timeout | undefined;
@@ -130,6 +132,7 @@ export class JobHost {
       if (this.#isStopped) return;
     }
     this.job = job;
+    if (job.phase.name === "ended") this.jobAtEnd ??= job;
     for (const [index, effect] of effects.entries()) this.#carryOut(effect, sockets[index]);
 
     this.#isBusy = false;

@@ -79,6 +79,14 @@ test("a malformed message costs only that connection", async () => {
   expect((await member.next("end")).outcome.status).toBe("succeeded");
 });
 
+test("a server with no token takes no orders", async () => {
+  const server = await startServer({ token: undefined });
+  await joinJob(server, { ...alone, token: undefined }).next("run");
+  const { socket } = await dial(server, "/control", { jobId: "job" }, { timeoutMs: 30_000 });
+  socket.send('{"type":"drain","node":"0","force":true}');
+  expect(String((await once(socket, "close"))[1])).toContain("no token");
+});
+
 test("a broken connection is ridden out, and a report made meanwhile arrives", async () => {
   const relay = await startRelay(await startServer());
   const node = joinJob(relay, alone);

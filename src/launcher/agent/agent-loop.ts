@@ -81,12 +81,13 @@ export class AgentLoop {
   }
 
   /** Resolves once the job has ended, or this node has left it, and nothing of the workers remains. */
-  async finished(): Promise<Outcome> {
+  async finished(beforeDisconnecting?: () => Promise<void>): Promise<Outcome> {
     try {
       return await this.#ended.promise;
     } finally {
       this.#isOver = true;
-      await Promise.all([this.#client.close(), this.workers.stop("SIGTERM"), this.#healthCheck?.stop(), this.#queue]);
+      const closed = Promise.resolve(beforeDisconnecting?.()).finally(() => this.#client.close());
+      await Promise.all([closed, this.workers.stop("SIGTERM"), this.#healthCheck?.stop(), this.#queue]);
     }
   }
 

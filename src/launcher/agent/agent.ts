@@ -1,5 +1,6 @@
 import { EventEmitter } from "node:events";
 import { constants, hostname } from "node:os";
+import { within } from "../../common/deadline.js";
 import type { Failure, Outcome } from "../../rendezvous/protocol.js";
 import { type AgentLog, createAgentLog } from "../logs/agent-log.js";
 import { type Consoles, openConsoles } from "../logs/console-sink.js";
@@ -11,6 +12,7 @@ import type { AgentEvents } from "./events.js";
 import { findServer } from "./find-server.js";
 import { narrate } from "./narrate.js";
 import { faultInBinding, MasterPorts } from "./ports.js";
+import { JobRecords } from "./records/job-records.js";
 
 /** One node's part in one job: owns what the run needs, and gives it all back at the end. It handles no signals. */
 export class Agent extends EventEmitter<AgentEvents> {
@@ -82,13 +84,17 @@ export class Agent extends EventEmitter<AgentEvents> {
     const { config, log } = this;
     const node = openNode(config, log, this.#consoles, cleanUps);
 
+    const hurry = { signal: this.#hurry.signal };
     const masterPorts = await this.#masterPorts(cleanUps);
     const access = await findServer(config, log, this.#stopping.signal);
     cleanUps.push(() => access.close(this.#hurry.signal));
     this.emit("server", access);
     this.#stopping.signal.throwIfAborted();
+    const folder = config.options.logDir && node.logFolder.keptAt;
+    const records = folder ? new JobRecords(folder, node, access, this) : undefined;
+    cleanUps.push(() => records?.close());
     this.#loop = new AgentLoop(node, access, masterPorts, this);
-    return this.#loop.finished();
+    return this.#loop.finished(records && (() => within(records.saveLastPage(), "the status", hurry).catch(() => {})));
   }
 
   async #masterPorts(cleanUps: (() => unknown)[]): Promise<MasterPortSource> {

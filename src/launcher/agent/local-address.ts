@@ -1,5 +1,6 @@
+import { readFileSync } from "node:fs";
 import { BlockList, isIP } from "node:net";
-import { hostname, networkInterfaces } from "node:os";
+import { hostname } from "node:os";
 import { setTimeout as delay } from "node:timers/promises";
 import { formatSeconds, type WaitOptions, within } from "../../common/deadline.js";
 import { throwIfOutOfDescriptors } from "../../common/descriptors.js";
@@ -41,9 +42,10 @@ function faultInAddress(host: string): string | undefined {
   }
   if (!isInSubnet(address, "fe80::", 10)) return undefined;
   if (zone === undefined) return `a link-local address needs this machine's interface after it, as in ${address}%eth0`;
-  const interfaces = orNothing(networkInterfaces);
-  if (!interfaces || Object.hasOwn(interfaces, zone)) return undefined;
-  return `this machine has no interface named ${zone} that is up; it has ${Object.keys(interfaces).join(", ")}`;
+  // Unlike os.networkInterfaces(), this lists those that are not up yet.
+  const interfaces = orNothing(() => readFileSync("/proc/net/dev", "utf8").match(/[^\s:]+(?=:)/g));
+  if (!interfaces || interfaces.includes(zone)) return undefined;
+  return `this machine has no interface named ${zone}; it has ${interfaces.join(", ")}`;
 }
 
 /** Refuses an address for which it would be useless to wait. */

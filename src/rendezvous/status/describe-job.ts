@@ -56,6 +56,7 @@ function stateOf(node: Node, { phase }: Readonly<Job>): NodeStatus["state"] {
   if (node.setAside && node.report.state === "idle") return "setAside";
   if (node.told?.kind === "check") return "checking";
   if (node.succeeded) return "succeeded";
+  if (node.assignment && phase.name === "ended") return "ended";
   if (!node.assignment && node.report.state !== "idle") return "stopping";
   if (!node.assignment) return node.told?.kind === "wait" && node.told.spare ? "spare" : "waiting";
   if (phase.name === "running") return "running";
@@ -84,7 +85,7 @@ function describeRanks(node: Node, { phase }: Readonly<Job>, { readings }: JobMo
     const rank = node.assignment!.firstRank + localRank;
     const vitals = live.get(localRank);
     const pace = readings.paces.get(rank);
-    const hasExited = node.succeeded || (heard && !vitals);
+    const hasExited = node.succeeded || phase.name === "ended" || (heard && !vitals);
     const metrics = [...readings.metrics].filter(([, byRank]) => byRank.has(rank));
     return {
       rank,

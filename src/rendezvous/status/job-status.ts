@@ -67,7 +67,8 @@ export interface NodeStatus {
     | "leaving"
     | "disconnected"
     | "checking"
-    | "setAside";
+    | "setAside"
+    | "ended";
   /** Why the job keeps this node out, if it does. */
   setAside: { cause: "failing" | "unstable" | "cannotStart" | "unhealthy" | "drained"; reason: string } | null;
   workers: number;
@@ -109,3 +110,11 @@ export interface TimelineEntry {
 }
 
 export type Curves = { name: string; points: readonly (readonly [time: number, value: number])[] }[];
+
+/** What a saved page holds, as JSON in the element with this id. */
+export const SAVED_STATUS_ID = "saved-status";
+export interface SavedStatus {
+  job: JobStatus;
+  curves: Curves;
+  time: number;
+}

@@ -70,7 +70,7 @@ async function replyTo({ method, url = "/", headers, socket }: IncomingMessage, 
   if (refusal) return plain(refusal.status, refusal.reason, { "www-authenticate": 'Bearer realm="tsrun"' });
   if (path === CURVES_PATH) return json(curvesOf(source.hosts.get(new URLSearchParams(query).get("job") ?? "")));
 
-  const jobs = [...source.hosts].map(([id, { job, monitor }]) => describeJob(id, job, monitor));
+  const jobs = [...source.hosts].map(([id, { job, jobAtEnd = job, monitor }]) => describeJob(id, jobAtEnd, monitor));
   if (path !== STATUS_PATH) {
     return { status: 200, type: PROMETHEUS_CONTENT_TYPE, body: formatPrometheus(jobs, source.counters) };
   }

@@ -3,6 +3,9 @@ import { readFileSync } from "node:fs";
 import { createServer } from "node:http";
 import { expect, onTestFinished, test } from "vitest";
 import { faultInBinding } from "../../../src/launcher/agent/ports.js";
+import { packageFile } from "../../../src/package-file.js";
+import { startHost } from "../../deploy/support/hosts.js";
+import { sumOnce } from "../../deploy/support/jobs.js";
 import { describeWith } from "../../support/peers.js";
 import { freePort, Program, runTsrun, startTsrun, tsrunPath, writeScript } from "../../support/tsrun.js";
 import { entered, exitCodes, fixture, newJob, shell } from "../support.js";
@@ -31,6 +34,20 @@ test("a taken port is named", async () => {
     const run = await runTsrun([...flags.split(" "), ...shell("true")]);
     expect([run.exitCode, run.stderr]).toEqual([1, expect.stringMatching(`${port}.*${message}`)]);
   }
+});
+
+test("running out of descriptors is not blamed on ports", async () => {
+  const script = writeScript(
+    "starve.mts",
+    `import { openSync } from "node:fs";
+    import { MasterPorts } from ${JSON.stringify(packageFile("src/launcher/agent/ports.ts"))};
+    const { stdout } = process;
+    try { for (;;) openSync("/dev/null"); } catch {}
+    await new MasterPorts().next().catch(({ message }) => stdout.write(message));`,
+  );
+  const run = new Program(["sh", "-c", 'ulimit -n 128; exec "$@"', "sh", process.execPath, "--import=tsx", script]);
+  await run.exited;
+  expect(run.output).toContain("the agent has run out of file descriptors");
 });
 
 test("the static backend meets at --master-addr and --master-port, under any alias", async () => {
@@ -80,6 +97,41 @@ test.runIf(process.platform === "linux")("a single node listens on loopback only
 });
 
 describeWith(["namespaces", "root"], "on two hosts with no DNS", () => {
+  test("an address that can never work is a usage error, with no wait", async () => {
+    const wrapper = (await startHost("alone")).enter();
+    for (const flag of ["--rdzv-endpoint=[fe80::1]:29400", "--local-addr=224.0.0.1"]) {
+      const run = await runTsrun(["--nnodes=2", flag, ...shell("true")], { wrapper });
+      expect([run.exitCode, run.stderr]).toEqual([2, expect.stringContaining("can never be reached")]);
+    }
+  });
+
+  test("a node whose name first leads to its predecessor's address hosts once the name is its own", async () => {
+    const pod = await startHost("tsrun-0", "192.0.2.9 tsrun-0.tsrun");
+    pod.run("ip", ["address", "add", "192.0.2.1/32", "dev", "lo"]);
+    const flags = ["--nnodes=1:2", "--node-rank=0", "--rdzv-endpoint=tsrun-0.tsrun", "--rdzv-conf=last_call_timeout=0"];
+    const agent = startTsrun([...flags, ...shell("echo $MASTER_ADDR")], { wrapper: pod.enter() });
+    await agent.waitFor("waiting for the rendezvous server");
+    pod.run("sh", ["-c", "echo 192.0.2.1 tsrun-0.tsrun >/etc/hosts"]);
+    expect([await agent.exited, agent.stdout]).toEqual([0, "192.0.2.1\n"]);
+  });
+
+  test("hosts with only link-local addresses, on interfaces of different names, train together", async () => {
+    const hosts = [await startHost("a"), await startHost("b")];
+    hosts[0].run("ip", ["link", "add", "cable0", "type", "veth", "peer", "name", "cable1", "netns", `${hosts[1].pid}`]);
+    for (const [index, host] of hosts.entries()) {
+      host.run("ip", ["address", "add", `fe80::${index + 1}/64`, "dev", `cable${index}`, "nodad"]);
+      host.run("ip", ["link", "set", `cable${index}`, "addrgenmode", "none", "up"]);
+    }
+    const agents = hosts.map((host, index) =>
+      startTsrun(["--nnodes=2", `--master-addr=fe80::1%cable${index}`, sumOnce], {
+        wrapper: host.enter(),
+        env: { TSRUN_TRANSPORT: "tcp" },
+      }),
+    );
+    expect(await exitCodes(...agents)).toEqual([0, 0]);
+    expect(agents[1].records).toMatchObject([{ worldSize: 2, address: "fe80::2%cable1" }]);
+  });
+
   test("a host whose name maps to 127.0.1.1 hosts the server, and is advertised as the other reaches it", async () => {
     // Both hosts are anonymous namespaces, which vanish with their processes.
     const node = writeScript(

@@ -4,7 +4,13 @@ import { formatSeconds } from "../../../common/deadline.js";
 import { type Endpoint, formatEndpoint, parseEndpoint } from "../../../common/endpoint.js";
 import { codeOf, messageOf, orNothing } from "../../../common/errors.js";
 import { NOT_A_PAGE_HEADER } from "../../../rendezvous/status/access.js";
-import { type ServerStatus, STATUS_PATH, STATUS_VERSION } from "../../../rendezvous/status/job-status.js";
+import {
+  CURVES_PATH,
+  type Curves,
+  type ServerStatus,
+  STATUS_PATH,
+  STATUS_VERSION,
+} from "../../../rendezvous/status/job-status.js";
 import { viewKeyOf } from "../../../rendezvous/status/view-key.js";
 
 const TIMEOUT_MS = 5000;
@@ -43,7 +49,9 @@ export function parseTarget(text: string, env: NodeJS.ProcessEnv): StatusTarget 
 
 export async function fetchStatus(target: StatusTarget): Promise<ServerStatus> {
   const where = formatEndpoint(target.endpoint);
-  const { code, body } = await get(target).catch((error: unknown) => Promise.reject(explain(error, where)));
+  const { code, body } = await get(target, STATUS_PATH).catch((error: unknown) =>
+    Promise.reject(explain(error, where)),
+  );
   if (code === 401) {
     const problem = target.key ? `${where} refused this token: wrong token` : `${where} needs a token`;
     const remedy =
@@ -58,11 +66,20 @@ export async function fetchStatus(target: StatusTarget): Promise<ServerStatus> {
   return status;
 }
 
-async function get({ endpoint, tls, caFile, key }: StatusTarget): Promise<{ code: number | undefined; body: string }> {
+export async function fetchCurves(target: StatusTarget, job: string): Promise<Curves> {
+  const { code, body } = await get(target, `${CURVES_PATH}?${new URLSearchParams({ job })}`);
+  if (code !== 200) throw notOurs(formatEndpoint(target.endpoint), `HTTP ${code}`);
+  return JSON.parse(body);
+}
+
+async function get(
+  { endpoint, tls, caFile, key }: StatusTarget,
+  path: string,
+): Promise<{ code: number | undefined; body: string }> {
   const { get } = await (tls ? import("node:https") : import("node:http"));
   const signal = AbortSignal.timeout(TIMEOUT_MS);
   const headers = { [NOT_A_PAGE_HEADER]: "1", ...(key && { authorization: `Bearer ${key}` }) };
-  const options = { ...endpoint, path: STATUS_PATH, headers, signal, agent: false, ca: readAuthority(caFile) };
+  const options = { ...endpoint, path, headers, signal, agent: false, ca: readAuthority(caFile) };
   try {
     const response = await new Promise<IncomingMessage>((resolve, reject) => get(options, resolve).on("error", reject));
     let body = "";

@@ -1,4 +1,12 @@
-import { CURVES_PATH, type Curves, type JobStatus, type ServerStatus, STATUS_PATH } from "../job-status.js";
+import {
+  CURVES_PATH,
+  type Curves,
+  type JobStatus,
+  SAVED_STATUS_ID,
+  type SavedStatus,
+  type ServerStatus,
+  STATUS_PATH,
+} from "../job-status.js";
 import { clockTime, html, update } from "./dom.js";
 import { jobView } from "./job-view.js";
 
@@ -74,5 +82,15 @@ async function refresh(): Promise<void> {
   timer = setTimeout(refresh, REFRESH_MS);
 }
 
-addEventListener("hashchange", refresh);
-void refresh();
+function drawSaved({ job, curves, time }: SavedStatus): void {
+  update(view!, jobView(job, curves, time));
+  document.title = `${job.id} · tsrun`;
+  say("stale", `saved on ${new Date(time).toLocaleString("en-GB")}`);
+}
+
+const saved = document.getElementById(SAVED_STATUS_ID)?.textContent;
+if (saved) drawSaved(JSON.parse(saved));
+else {
+  addEventListener("hashchange", refresh);
+  void refresh();
+}
