@@ -1,6 +1,7 @@
 import type { RendezvousClient } from "../../rendezvous/client.js";
 import { linkTo, viewKeyOf } from "../../rendezvous/status/view-key.js";
 import type { Agent } from "../agent/agent.js";
+import { attachPython } from "../python/attach.js";
 import { NodeMonitor } from "./node-monitor.js";
 
 export async function attachMonitoring(agent: Agent): Promise<void> {
@@ -9,6 +10,7 @@ export async function attachMonitoring(agent: Agent): Promise<void> {
   agent.on("server", ({ token, tlsCaFile }) =>
     agent.on("client", (client, scratchFolder) => {
       new NodeMonitor(agent, client, scratchFolder);
+      attachPython(agent, client, scratchFolder);
       announceStatusPage(agent, client, token, Boolean(tlsCaFile ?? process.env.TSRUN_TLS_CA));
     }),
   );

@@ -13,7 +13,7 @@ import { UsageError } from "../options/usage-error.js";
 export const EVENT_LOG_VERSION = 1;
 
 function levelOf(event: LaunchEvent): "info" | "warn" | "error" {
-  if (event.type === "straggler") return "warn";
+  if (event.type === "straggler" || event.type === "setAside") return "warn";
   const isFailure = ("failure" in event && event.failure) || (event.type === "ended" && event.status === "failed");
   return isFailure ? "error" : "info";
 }

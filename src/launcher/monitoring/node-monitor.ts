@@ -1,23 +1,28 @@
 import { join } from "node:path";
+import { countOf } from "../../common/wording.js";
 import { WATCHDOG_VARIABLE } from "../../rendezvous/agent-channel/watchdog.js";
+import { awakeNow } from "../../rendezvous/awake-time.js";
 import type { RendezvousClient } from "../../rendezvous/client.js";
 import { describeFailure } from "../../rendezvous/failures.js";
-import { type MonitorMessage, rankEvidence } from "../../rendezvous/monitoring/messages.js";
+import { type MonitorMessage, type RankEvidence, rankEvidence } from "../../rendezvous/monitoring/messages.js";
 import { describeStraggler } from "../../rendezvous/monitoring/stragglers.js";
 import { SAMPLE_INTERVAL_MS } from "../../rendezvous/monitoring/telemetry.js";
 import type { Directive } from "../../rendezvous/protocol.js";
 import type { Agent } from "../agent/agent.js";
+import type { LaunchEvent } from "../launch-event.js";
 import type { Environment } from "../options/launch-options.js";
 import type { Worker } from "../processes/worker.js";
-import { awakeClock } from "./awake-clock.js";
+import { pythonEnvironment } from "../python/environment.js";
+import { TIMED_OUT } from "../python/exit-messages.js";
 import { type WorkerFiles, WorkerWatch } from "./worker-watch.js";
 
 /** The agent's half of monitoring: it tells the server what the workers here do, and the user what the server finds. */
 export class NodeMonitor {
   readonly #watches = new WeakMap<Worker, WorkerWatch>();
+  /** The workers that this generation has had, by local rank. */
+  readonly #members = new Map<number, WorkerWatch>();
   /** Of the latest process of each local rank. */
   readonly #files = new Map<number, WorkerFiles>();
-  readonly #clock = awakeClock(SAMPLE_INTERVAL_MS * 1.5);
   readonly #closing = new AbortController();
   /** The one that is running here, if one is. */
   #generation: number | undefined;
@@ -32,7 +37,8 @@ export class NodeMonitor {
   ) {
     agent
       .on("environment", (env, localRank) => this.#assignFiles(env, localRank))
-      .on("worker", (worker) => this.#watchOf(worker).noteProgress())
+      .on("worker", (worker) => this.#members.set(worker.localRank, this.#watchOf(worker)))
+      .on("event", (event) => event.type === "workerExited" && this.#noteExit(event))
       .on("output", (worker) => this.#watchOf(worker).noteProgress())
       .on("message", (worker, message) => this.#watchOf(worker).hear(message))
       .on("directive", (directive) => this.#follow(directive))
@@ -42,7 +48,7 @@ export class NodeMonitor {
 
   #watchOf(worker: Worker): WorkerWatch {
     if (!this.#watches.has(worker)) {
-      this.#watches.set(worker, new WorkerWatch(worker, this.#files.get(worker.localRank)!, this.#clock));
+      this.#watches.set(worker, new WorkerWatch(worker, this.#files.get(worker.localRank)!, awakeNow));
     }
     return this.#watches.get(worker)!;
   }
@@ -50,22 +56,51 @@ export class NodeMonitor {
   #assignFiles(env: Environment, localRank: number): void {
     const id = this.#processes++;
     const heartbeat = join(this.folder, `heartbeat-${id}`);
-    const watchdog = this.agent.config.settings.hangTimeoutMs ? join(this.folder, `watchdog-${id}`) : undefined;
-    this.#files.set(localRank, { heartbeat, watchdog });
+    const watchdog = join(this.folder, `watchdog-${id}`);
+    const stack = join(this.folder, `stack-${id}.txt`);
+    this.#files.set(localRank, { heartbeat, watchdog, stack });
     Object.assign(env, { TSRUN_HEARTBEAT_FILE: heartbeat, [WATCHDOG_VARIABLE]: watchdog });
+    Object.assign(env, pythonEnvironment(this.agent.config, stack));
+  }
+
+  /** PyTorch's errors do not say which rank is at fault, so what became of each Python worker is kept. */
+  #noteExit({ localRank, exitCode, failure }: Extract<LaunchEvent, { type: "workerExited" }>): void {
+    const watch = this.#members.get(localRank);
+    const generation = this.#generation;
+    if (!watch?.python.isPresent || generation === undefined) return;
+    if (exitCode === 0) watch.exit = "finished";
+    else if (failure?.secondary) watch.exit = "failed";
+    if (failure?.secondary && TIMED_OUT.test(failure.message)) this.client.observe({ kind: "timedOut", generation });
+  }
+
+  /** These lead the summary only if every other failure blames a peer. */
+  #reportEarlyExits(): void {
+    for (const { exit, worker, python } of this.#members.values()) {
+      if (exit !== "finished") continue;
+      const calls = python.callCount > 0 ? ` after ${countOf(python.callCount, "collective")} or more` : "";
+      const message = `it left${calls}; check that every rank has the same number of batches, and takes the same branches`;
+      // Its peers can fail, and be gone, before its own exit is complete.
+      const time = python.lastHeardAt - SAMPLE_INTERVAL_MS;
+      this.agent.reportFailure({ kind: "worker", ...worker.identity, exitCode: 0, message, time, secondary: true });
+    }
+    this.#members.clear();
   }
 
   #follow(directive: Directive): void {
     clearInterval(this.#ticker);
     this.#generation = directive.kind === "run" ? directive.assignment.generation : undefined;
     if (directive.kind === "run") {
-      for (const worker of this.agent.workers) this.#watchOf(worker).beginGeneration();
+      this.#members.clear();
+      for (const worker of this.agent.workers) this.#members.set(worker.localRank, this.#watchOf(worker));
+      for (const watch of this.#members.values()) watch.beginGeneration();
       this.#ticker = setInterval(() => this.#sendVitals(directive.assignment.generation), SAMPLE_INTERVAL_MS).unref();
     } else if (directive.kind === "stop" && directive.hang) {
       const { generation, hang: failure, final } = directive;
       // After a final stop the summary says it.
       if (!final) this.agent.log.error(`${describeFailure(failure)}:\n${failure.message.replace(/^/gm, "    ")}`);
       this.agent.emit("event", { type: "hang", generation, failure });
+    } else if (directive.kind === "stop" && directive.cause === "failure") {
+      this.#reportEarlyExits();
     }
   }
 
@@ -78,25 +113,33 @@ export class NodeMonitor {
   #receive(message: MonitorMessage): void {
     const generation = this.#generation;
     if (generation === undefined) return;
+    const ignore = (): void => {}; // The agent closed meanwhile.
     if (message.kind === "probe") {
-      this.#sendEvidence(generation, message.probe).catch(() => {}); // The agent closed meanwhile.
-      return;
+      const { probe } = message;
+      this.#gather(generation, true).then(
+        (ranks) => this.client.observe({ kind: "evidence", generation, probe, ranks }),
+        ignore,
+      );
+    } else if (message.kind === "stacks") {
+      const { request } = message;
+      this.#gather(generation, false).then((all) => {
+        this.client.observe({ kind: "stacks", generation, request, ranks: all.filter(({ exit }) => !exit) });
+      }, ignore);
+    } else if (message.kind === "straggler") {
+      this.agent.log.warn(describeStraggler(message.straggler));
+      this.agent.emit("event", { type: "straggler", generation, ...message.straggler });
     }
-    this.agent.log.warn(describeStraggler(message.straggler));
-    this.agent.emit("event", { type: "straggler", generation, ...message.straggler });
   }
 
-  async #sendEvidence(generation: number, probe: number): Promise<void> {
-    const question = ++this.#questions;
-    const { workers } = this.agent;
-    const gathered = await Promise.all(
-      workers.map((worker) => this.#watchOf(worker).evidence(generation, question, this.#closing.signal)),
-    );
+  /** From the live workers, and from the Python workers whose exit may explain a hang. */
+  async #gather(generation: number, withCalls: boolean): Promise<RankEvidence[]> {
+    const question = { number: ++this.#questions, generation, withCalls, signal: this.#closing.signal };
+    const watches = [...this.#members.values()];
+    const gathered = await Promise.all(watches.map((watch) => watch.evidence(question)));
     const alive = new Set(this.agent.workers);
-    const ranks = gathered
-      .filter((_, index) => alive.has(workers[index]!))
+    return gathered
+      .filter(({ exit }, index) => exit || alive.has(watches[index]!.worker))
       .map((evidence) => rankEvidence.safeParse(evidence).data ?? { ...evidence, calls: [], mainThread: undefined });
-    this.client.observe({ kind: "evidence", generation, probe, ranks });
   }
 
   #close(): void {

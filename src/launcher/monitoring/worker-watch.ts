@@ -1,22 +1,39 @@
-import { existsSync, readFileSync, statSync, writeFileSync } from "node:fs";
+import { statSync } from "node:fs";
 import { setTimeout as delay } from "node:timers/promises";
 import { orNothing } from "../../common/errors.js";
 import type { WorkerMessage } from "../../rendezvous/agent-channel/messages.js";
-import { questionFileOf, type WatchdogReport } from "../../rendezvous/agent-channel/watchdog.js";
 import {
   metricsSchema,
   type RankEvidence,
   type RankVitals,
   totalsSchema,
 } from "../../rendezvous/monitoring/messages.js";
-import { type CollectiveTotals, METRIC_LIMITS, type MetricValue } from "../../rendezvous/monitoring/telemetry.js";
+import {
+  type CollectiveTotals,
+  type MainThread,
+  METRIC_LIMITS,
+  type MetricValue,
+} from "../../rendezvous/monitoring/telemetry.js";
 import type { Worker } from "../processes/worker.js";
+import { PythonWatch, type WaitUntil } from "../python/python-watch.js";
 import { processStateOf } from "./process-state.js";
+import { WatchdogFiles } from "./watchdog-files.js";
 
 export interface WorkerFiles {
   heartbeat: string;
-  /** Only under --hang-timeout. */
-  watchdog: string | undefined;
+  /** For a Node worker's watchdog thread. */
+  watchdog: string;
+  /** For a Python worker's stack, on a signal. */
+  stack: string;
+}
+
+export interface Question {
+  /** Rises with each question. */
+  number: number;
+  generation: number;
+  /** Whether the last calls are wanted too, which takes PyTorch a moment. */
+  withCalls: boolean;
+  signal: AbortSignal;
 }
 
 const ANSWER_WITHIN_MS = 2000;
@@ -24,29 +41,36 @@ const ANSWER_POLL_MS = 25;
 
 /** Gathers one worker's telemetry. Times are from the agent's `clock`. */
 export class WorkerWatch {
+  readonly python: PythonWatch;
+  /** Set once a Python worker is gone, if its peers may be waiting for it or it was waiting for them. */
+  exit: RankEvidence["exit"];
+  readonly #watchdog: WatchdogFiles;
   readonly #metrics = new Map<string, MetricValue>();
   #totals: CollectiveTotals | undefined;
   #progressAt: number;
   #lookedAt: number;
   #heartbeatStamp: string | undefined;
-  #watchdog: { report: WatchdogReport; writtenAt: number } | undefined;
 
   constructor(
-    private readonly worker: Worker,
+    readonly worker: Worker,
     private readonly files: WorkerFiles,
     private readonly clock: () => number,
   ) {
     this.#progressAt = this.#lookedAt = clock();
+    this.#watchdog = new WatchdogFiles(files.watchdog);
+    this.python = new PythonWatch(worker.process, files.stack, clock);
   }
 
   noteProgress(time: number = this.clock()): void {
     this.#progressAt = Math.max(this.#progressAt, time);
   }
 
-  /** Any program can write to the channel, and what the server would refuse must not cost this node its seat. */
+  /** Any program can write to the channel, and what the server would refuse must not get this node thrown out. */
   hear(message: WorkerMessage): void {
-    if (message.type === "totals") {
-      this.#totals = totalsSchema.safeParse(message.totals).data;
+    this.python.hear(message);
+    if (message.type === "totals" || message.type === "collectives") {
+      const totals = message.type === "totals" ? message.totals : { atMs: this.clock(), calls: message.count };
+      this.#totals = totalsSchema.safeParse(totals).data;
       this.noteProgress();
     } else if (message.type === "metrics") {
       for (const [name, value] of metricsSchema.safeParse(message.metrics).data ?? []) {
@@ -68,47 +92,59 @@ export class WorkerWatch {
     return { ...telemetry, totals: this.#totals, metrics };
   }
 
-  /** Asks the worker's watchdog, if it has one that can still answer, what the main thread is doing. */
-  async evidence(generation: number, question: number, signal: AbortSignal): Promise<RankEvidence> {
-    const answer = (): WatchdogReport["answer"] => this.#watchdog?.report.answer;
-    let telemetry = this.#look(generation, 0);
-    if (telemetry.process?.state !== "stopped" && this.#ask(question)) {
-      for (const end = this.clock() + ANSWER_WITHIN_MS; answer()?.question !== question && this.clock() < end; ) {
-        await delay(ANSWER_POLL_MS, undefined, { signal });
-        telemetry = this.#look(generation, 0);
+  /** Asks the worker, if it can still answer, what its main thread is doing. */
+  async evidence(question: Question): Promise<RankEvidence> {
+    const before = this.#look(question.generation, 0);
+    const canAnswer = this.worker.process.isRunning && before.process?.state !== "stopped";
+    const mainThread = canAnswer ? await this.#askMainThread(question) : undefined;
+    const callCount = this.python.callCount || undefined;
+    // Answering disturbs what the kernel says of the process, so that is taken from before.
+    return { ...this.#look(question.generation), process: before.process, callCount, mainThread, exit: this.exit };
+  }
+
+  async #askMainThread({ number, generation, withCalls, signal }: Question): Promise<MainThread | undefined> {
+    const { process } = this.worker;
+    const waitUntil: WaitUntil = async (condition, timeoutMs) => {
+      for (const end = this.clock() + timeoutMs; !condition(); await delay(ANSWER_POLL_MS, undefined, { signal })) {
+        if (this.clock() >= end || !process.isRunning) return false;
       }
-    }
-    return { ...telemetry, mainThread: answer()?.question === question ? answer()?.mainThread : undefined };
+      return true;
+    };
+    const hasWatchdog = process.spec.isNode || this.#watchdog.exists;
+    if (!hasWatchdog) return this.python.isPresent ? this.python.mainThread(number, withCalls, waitUntil) : undefined;
+    const hasAnswered = (): boolean => {
+      this.#look(generation);
+      return this.#watchdog.answerTo(number) !== undefined;
+    };
+    if (this.#watchdog.ask(number)) await waitUntil(hasAnswered, ANSWER_WITHIN_MS);
+    return this.#watchdog.answerTo(number);
   }
 
-  #ask(question: number): boolean {
-    const file = this.files.watchdog;
-    if (!file || !(this.worker.process.spec.isNode || existsSync(file))) return false;
-    return orNothing(() => writeFileSync(questionFileOf(file), String(question)) ?? true) ?? false;
-  }
-
-  #look(generation: number, askKernelAfterMs: number): RankEvidence {
+  #look(generation: number, askKernelAfterMs = Number.POSITIVE_INFINITY): RankEvidence {
     const now = this.clock();
     // A file that is new to us was written since the last look, whatever has happened to the wall clock.
     const onOurClock = (wallTime: number): number => Math.max(now - Math.max(Date.now() - wallTime, 0), this.#lookedAt);
     this.#readHeartbeat(onOurClock);
-    this.#readWatchdog(onOurClock);
+    this.noteProgress(this.#watchdog.read(onOurClock) ?? this.#progressAt);
     this.#lookedAt = now;
 
-    const { report, writtenAt = now } = this.#watchdog ?? {};
-    const recorded = report?.generation === generation ? report.calls : [];
-    const calls = recorded.map((call) => ({ ...call, ageMs: call.ageMs + now - writtenAt }));
+    const calls = this.#watchdog.calls(generation, now);
     const quietMs = Math.max(now - this.#progressAt, 0);
-    const pid = this.worker.process.pid ?? 0;
+    const { pid = 0, isRunning } = this.worker.process;
     return {
       localRank: this.worker.localRank,
       pid,
       quietMs,
-      pendingMs: calls.find(({ isPending }) => isPending)?.ageMs,
       hasHeartbeat: this.#heartbeatStamp !== undefined,
-      process: quietMs >= askKernelAfterMs ? processStateOf(pid) : undefined,
-      calls,
+      process: isRunning && quietMs >= askKernelAfterMs ? processStateOf(pid) : undefined,
+      ...(calls.length > 0
+        ? { calls, pendingMs: calls.find(({ isPending }) => isPending)?.ageMs }
+        : this.#pythonCalls(now)),
     };
+  }
+
+  #pythonCalls(now: number): Pick<RankEvidence, "calls" | "pendingMs"> {
+    return this.exit === "finished" ? { calls: [] } : this.python.calls(now, this.exit === "failed");
   }
 
   #readHeartbeat(onOurClock: (wallTime: number) => number): void {
@@ -116,13 +152,5 @@ export class WorkerWatch {
     if (!stats || `${stats.ctimeMs} ${stats.mtimeMs}` === this.#heartbeatStamp) return;
     this.#heartbeatStamp = `${stats.ctimeMs} ${stats.mtimeMs}`;
     this.noteProgress(onOurClock(stats.ctimeMs));
-  }
-
-  #readWatchdog(onOurClock: (wallTime: number) => number): void {
-    const file = this.files.watchdog;
-    const report = file && orNothing((): WatchdogReport => JSON.parse(readFileSync(file, "utf8")));
-    if (!report || report.writtenAt === this.#watchdog?.report.writtenAt) return;
-    this.#watchdog = { report, writtenAt: onOurClock(report.writtenAt) };
-    if (report.quietMs !== undefined) this.noteProgress(this.#watchdog.writtenAt - report.quietMs);
   }
 }

@@ -27,7 +27,12 @@ export function hintsFor(output: string, interpreter: string | undefined): strin
   return hints;
 }
 
-/** The frames of one thread in a dump by Python's `faulthandler`, innermost first. */
+/** The part for each thread that runs Python code, in a dump by Python's `faulthandler`. The main thread's is last. */
+export function threadsInDump(dump: string): string[] {
+  return dump.split(/^(?=Current thread |Thread 0x|Stack \()/m).filter((thread) => framesInDump(thread).length > 0);
+}
+
+/** The frames of one thread, innermost first. */
 export function framesInDump(dump: string): string[] {
   const frames = dump.matchAll(/^ {2}File "(.*)", line (\S+) in (.*?)\r?$/gm);
   return [...frames].map(([, file, line, name]) => `at ${name} (${file}:${line})`);
@@ -48,11 +53,9 @@ export function describeCrash(output: string, isCause: (line: string) => boolean
   const text = output.replaceAll("\r\n", "\n");
   const crash = [...text.matchAll(CRASH)].at(-1);
   if (!crash) return undefined;
-  // A native thread is not in the dump. The main thread, which is the last, then says the most.
-  const threads = text.slice(crash.index).split(/^(?=Current thread |Thread 0x|Stack \()/m);
-  const withFrames = threads.filter((thread) => framesInDump(thread).length > 0);
-  const crashed = withFrames.find((thread) => thread.startsWith("Current thread "));
-  const frames = shortenStack(framesInDump(crashed ?? withFrames.at(-1) ?? ""), CRASH_FRAMES);
+  const threads = threadsInDump(text.slice(crash.index));
+  const crashed = threads.find((thread) => thread.startsWith("Current thread "));
+  const frames = shortenStack(framesInDump(crashed ?? threads.at(-1) ?? ""), CRASH_FRAMES);
   const where = crashed ? "in native code, called from:" : "in a native thread, while the main thread was:";
   const before = text.slice(0, crash.index).split("\n").filter(Boolean);
   return [

@@ -1,5 +1,6 @@
 // The private line between an agent and each of its workers: one JSON object a line, over an inherited socket.
 import type { MonitoringMessage } from "../monitoring/telemetry.js";
+import type { FromPython, ToPython } from "./python-messages.js";
 
 /** Holds the socket's descriptor. The first of our modules to load in a worker removes it, so children never see it. */
 export const CHANNEL_VARIABLE = "TSRUN_CHANNEL_FD";
@@ -8,6 +9,7 @@ export const MAX_MESSAGE_BYTES = 64 * 2 ** 20;
 
 export type WorkerMessage =
   | MonitoringMessage
+  | FromPython
   /** The preload has run, so signals that would otherwise reach Node's debugger can be sent. */
   | { type: "started" }
   /** The worker has begun to exit with a failure. Its exit handlers, and the peers they alert, may take a while. */
@@ -21,6 +23,7 @@ export type WorkerMessage =
   | { type: "suspended"; error?: string | undefined };
 
 export type AgentMessage =
+  | ToPython
   /** What a worker of `spawn()` is to run. `args` is what `packValue` made of an array. */
   | { type: "call"; moduleUrl: string; exportName: string; args: string }
   | { type: "suspend"; reason: string; atOnce: boolean }

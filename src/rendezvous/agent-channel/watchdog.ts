@@ -1,4 +1,4 @@
-// Under --hang-timeout, a thread in each Node worker speaks for it when its main thread cannot. The thread and the
+// A thread in each Node worker speaks for it when its main thread cannot. The thread and the
 // agent exchange files, since the last one written can still be read after the whole process has been stopped.
 import type { Worker } from "node:worker_threads";
 import { packageFile } from "../../package-file.js";

@@ -1,20 +1,24 @@
 // Whether a job has hung, and whose fault that is. Pure functions over what every rank was last seen doing.
-import type { Placed, RankEvidence, RankVitals } from "./messages.js";
-import { findCycle, waitGraph } from "./wait-graph.js";
-
-export type Suspect = Placed<RankEvidence>;
+import type { RankVitals } from "./messages.js";
+import { findCycle, findMismatch, type Suspect, waitGraph } from "./wait-graph.js";
 
 export interface Verdict {
   /**
    * - `stopped`: by a signal or a debugger.
    * - `awaited`: others are in a call that it has not made, and it waits for nobody.
+   * - `mismatch`: it made one call where more ranks, or as many, made another.
    * - `deadlock`: the culprits wait for one another.
    * - `outlier`: no call shows who waits for whom, but it is occupied differently from the rest.
    * - `quietest`: nothing tells the ranks apart but how long they have been silent.
    */
-  basis: "stopped" | "awaited" | "deadlock" | "outlier" | "quietest";
+  basis: "stopped" | "awaited" | "mismatch" | "deadlock" | "outlier" | "quietest";
   /** Never empty. The first leads the report. */
   culprits: Suspect[];
+}
+
+/** Whether the verdict rests on no more than how the ranks compare. A rank that is alone leaves no doubt. */
+export function isGuess({ basis }: Verdict, ranks: readonly Suspect[]): boolean {
+  return (basis === "outlier" || basis === "quietest") && ranks.filter(({ exit }) => !exit).length > 1;
 }
 
 /**
@@ -33,7 +37,7 @@ export function looksHung(ranks: readonly RankVitals[], timeoutMs: number): bool
 
 /** Undefined if every quiet rank has an excuse, such as waiting for one that is making progress. */
 export function findCulprits(ranks: readonly Suspect[], timeoutMs: number): Verdict | undefined {
-  const isStalled = ({ quietMs }: Suspect): boolean => quietMs >= timeoutMs;
+  const isStalled = ({ quietMs, exit }: Suspect): boolean => quietMs >= timeoutMs || exit !== undefined;
   const stalled = ranks.filter(isStalled).sort(quietestFirst);
   if (stalled.length === 0) return undefined;
   const isAllStalled = stalled.length === ranks.length;
@@ -46,14 +50,21 @@ export function findCulprits(ranks: readonly Suspect[], timeoutMs: number): Verd
     ranks.filter(({ pendingMs = 0 }) => isAllStalled || pendingMs >= timeoutMs).flatMap((rank) => graph.get(rank)!),
   );
   const awaited = new Set([...longWaits].flat());
-  const holdouts = stalled.filter((rank) => awaited.has(rank) && graph.get(rank)!.length === 0);
+  const holdouts = stalled.filter(
+    (rank) => awaited.has(rank) && graph.get(rank)!.length === 0 && rank.exit !== "failed",
+  );
+  // A rank that is stuck in a call on which the ranks disagree falls behind for that reason.
+  const mismatch = findMismatch(stalled);
+  const isExplained = holdouts.every(({ calls }) => calls.some(({ isPending }) => isPending));
+  if (mismatch && isExplained) return { basis: "mismatch", culprits: mismatch[0]!.ranks };
   if (holdouts.length > 0) return { basis: "awaited", culprits: holdouts };
 
   const cycle = findCycle(graph, stalled);
   if (cycle) return { basis: "deadlock", culprits: cycle };
 
-  const outsideCalls = ranks.filter(({ pendingMs }) => pendingMs === undefined);
-  if (isAllStalled) return guessAmong(outsideCalls.length > 0 ? outsideCalls : ranks);
+  const live = ranks.filter(({ exit }) => !exit);
+  const outsideCalls = live.filter(({ pendingMs }) => pendingMs === undefined);
+  if (isAllStalled && live.length > 0) return guessAmong(outsideCalls.length > 0 ? outsideCalls : live);
   // Ranks that wait for one with no heartbeat lose their own a moment later, so the nearly stalled are compared too.
   const fading = outsideCalls.filter(({ hasHeartbeat, quietMs }) => hasHeartbeat && quietMs >= timeoutMs / 2);
   const guess = fading.length > 0 ? guessAmong(fading) : undefined;
@@ -65,7 +76,7 @@ function quietestFirst(a: Suspect, b: Suspect): number {
 }
 
 function occupationOf({ mainThread, process }: Suspect): string {
-  if (mainThread) return mainThread.state;
+  if (mainThread && mainThread.state !== "python") return mainThread.state;
   return process?.state === "sleeping" ? `sleeping ${process.waitChannel}` : `${process?.state}`;
 }
 

@@ -1,8 +1,9 @@
 import { formatSeconds } from "../../common/deadline.js";
-import { listOf } from "../../common/wording.js";
+import { countOf, listOf } from "../../common/wording.js";
 import { MAX_TEXT_LENGTH } from "../schema-parts.js";
-import type { Suspect, Verdict } from "./culprit.js";
+import type { Verdict } from "./culprit.js";
 import type { Call } from "./telemetry.js";
+import { findMismatch, type Suspect } from "./wait-graph.js";
 
 const CALLS_SHOWN = 3;
 const LINES_OF_RANKS = 16;
@@ -12,14 +13,20 @@ const seconds = (milliseconds: number): string => formatSeconds(Math.round(milli
 const ranksOf = (ranks: readonly Suspect[]): string =>
   `${ranks.length === 1 ? "rank" : "ranks"} ${listOf(ranks.map(({ rank }) => rank).sort((a, b) => a - b))}`;
 
-/** What follows the line that names the culprit: why it is the one, where it is, and what every rank last did. */
-export function writeHangReport(verdict: Verdict, ranks: readonly Suspect[], timeoutMs: number): string {
+/**
+ * What follows the line that names the culprit: why it is the one, where it is, and what every rank last did.
+ * There is no `timeoutMs` if it was PyTorch's own timeout that ran out.
+ */
+export function writeHangReport(verdict: Verdict, ranks: readonly Suspect[], timeoutMs: number | undefined): string {
   const { culprits } = verdict;
-  const quiet = `${seconds(culprits[0]!.quietMs)} (--hang-timeout ${timeoutMs / 1000})`;
+  const { rank, quietMs, exit } = culprits[0]!;
+  const limit = timeoutMs === undefined ? "until PyTorch timed out" : `(--hang-timeout ${timeoutMs / 1000})`;
+  const what = exit === "finished" ? "exited early" : `made no progress for ${seconds(quietMs)} ${limit}`;
   const blamed = new Set(culprits);
   const others = ranks.filter((rank) => !blamed.has(rank));
   const lines = [
-    `rank ${culprits[0]!.rank} made no progress for ${quiet}${explain(verdict, others)}`,
+    `rank ${rank} ${what}${explain(verdict, others)}`,
+    ...(verdict.basis === "mismatch" ? describeMismatch(ranks) : []),
     ...culprits.slice(0, CULPRITS_WITH_STACKS).flatMap(whereabouts),
     "what each rank was last seen doing:",
     ...describeRanks([...culprits, ...others]),
@@ -32,17 +39,26 @@ function explain({ basis, culprits }: Verdict, others: readonly Suspect[]): stri
   const waiting = others.filter(({ pendingMs }) => pendingMs !== undefined);
   if (basis === "stopped") return `: it was stopped by a signal or a debugger${likewise}`;
   if (basis === "awaited") return `, and kept ${ranksOf(waiting)} waiting${likewise}`;
+  if (basis === "mismatch") return ": the ranks disagree on a call, and must all make the same calls in one order";
   if (basis === "deadlock") return `: ${ranksOf(culprits)} wait for one another; make their calls in one order`;
-  if (others.length === 0) return "";
+  if (others.every(({ exit }) => exit)) return "";
   if (basis === "outlier") return "; it is the likely cause, as it is not occupied as the others are";
   if (culprits[0]!.pendingMs !== undefined) return "; every rank is in a call that cannot finish, so check the network";
   return "; of the ranks in no collective it has been silent the longest, but it may be waiting for another";
+}
+
+function describeMismatch(ranks: readonly Suspect[]): string[] {
+  const parties = (findMismatch(ranks) ?? []).slice(0, LINES_OF_RANKS);
+  return parties.map(
+    ({ call, ranks }) => `    ${ranksOf(ranks)} called ${describeCall({ ...call, isPending: false })}`,
+  );
 }
 
 function whereabouts({ rank, mainThread }: Suspect): string[] {
   if (!mainThread) return [];
   const { state, stack, resources } = mainThread;
   const frames = stack === "" ? [] : stack.split("\n").map((frame) => `    ${frame.trim()}`);
+  if (state === "python") return [`rank ${rank}'s Python stack:`, ...frames];
   if (state === "busy") return [`rank ${rank} is running:`, ...frames];
   const doing =
     state === "idle"
@@ -56,7 +72,8 @@ function describeRanks(ranks: readonly Suspect[]): string[] {
   const alike = new Map<string, Suspect[]>();
   for (const rank of ranks) {
     const calls = rank.calls.slice(-CALLS_SHOWN).map(describeCall).join(", ");
-    const doing = calls || `no collectives${describeProcess(rank)}`;
+    const count = rank.callCount ? countOf(rank.callCount, "collective") : "no collectives";
+    const doing = (calls || count + describeProcess(rank)) + (rank.exit ? `; then it ${rank.exit}` : "");
     if (!alike.has(doing)) alike.set(doing, []);
     alike.get(doing)!.push(rank);
   }
@@ -74,6 +91,6 @@ function describeCall({ group, sequence, peer, label, isPending }: Call): string
   return `${place}${label}${partner}${group && ` in subgroup ${group}`}${isPending ? " (waiting)" : ""}`;
 }
 
-function describeProcess({ process }: Suspect): string {
+export function describeProcess({ process }: Suspect): string {
   return process ? `; process ${process.state}${process.waitChannel && ` in ${process.waitChannel}`}` : "";
 }

@@ -1,9 +1,10 @@
 import type { Event, Job, Milestone, Node } from "../machine/state.js";
 import { HangInquiry } from "./hang-inquiry.js";
 import { JobHistory } from "./job-history.js";
-import type { MonitorMessage, Observation, Placed, RankVitals, Straggler } from "./messages.js";
-import { describeStraggler, type Pace, updatePaces } from "./stragglers.js";
-import { type CollectiveTotals, SAMPLE_INTERVAL_MS } from "./telemetry.js";
+import type { JobStacks, MonitorMessage, Observation, Placed, RankVitals, Straggler } from "./messages.js";
+import { StackRequests } from "./stack-requests.js";
+import { describeStraggler, type Pace, type TimedTotals, updatePaces } from "./stragglers.js";
+import { SAMPLE_INTERVAL_MS } from "./telemetry.js";
 
 export interface MonitoredJob {
   readonly job: Readonly<Job>;
@@ -27,8 +28,9 @@ class Readings {
   readonly changedAt = new Map<string, number>();
   readonly announcedAt = new Map<number, number>();
   paces: ReadonlyMap<number, Pace> = new Map();
+  firstNodeId: string | undefined;
 
-  constructor(readonly inquiry?: HangInquiry) {}
+  constructor(readonly inquiry = new HangInquiry()) {}
 }
 
 /** A rate adds up over ranks. Anything else is averaged. */
@@ -41,6 +43,7 @@ export function combine(name: string, byRank: ReadonlyMap<number, number>): numb
 export class JobMonitor {
   readonly history: JobHistory;
   readings = new Readings();
+  readonly #stackRequests = new StackRequests();
   #reviewedAt = 0;
 
   constructor(
@@ -54,7 +57,7 @@ export class JobMonitor {
     const { generation, settings } = this.host.job;
     this.history.noteMilestone(milestone, generation, now);
     if (milestone.type !== "started") return;
-    this.readings = new Readings(settings.hangTimeoutMs ? new HangInquiry(settings.hangTimeoutMs) : undefined);
+    this.readings = new Readings(new HangInquiry(settings.hangTimeoutMs || undefined));
   }
 
   observe(nodeId: string, observation: Observation, now: number): void {
@@ -62,15 +65,45 @@ export class JobMonitor {
     const { generation } = observation;
     const node = job.nodes.get(nodeId);
     if (job.phase.name !== "running" || node?.assignment?.generation !== generation) return;
-    if (observation.kind === "evidence") {
-      const hang = this.readings.inquiry?.hear(nodeId, observation.probe, place(node, observation.ranks), now);
+    const { readings } = this;
+    if (observation.kind === "vitals") {
+      const ranks = place(node, observation.ranks);
+      readings.vitals.set(nodeId, ranks);
+      for (const rank of ranks) this.#keepMetrics(rank, now);
+      if (now - this.#reviewedAt >= REVIEW_INTERVAL_MS) this.#review(now);
+    } else if (observation.kind === "evidence") {
+      const hang = readings.inquiry.hear(nodeId, observation.probe, place(node, observation.ranks), now);
       if (hang) this.host.submit({ type: "hang", generation, ...hang });
-      return;
+    } else if (observation.kind === "stacks") {
+      this.#stackRequests.hear(observation.request, nodeId, place(node, observation.ranks));
+    } else if (observation.kind === "timedOut") {
+      const nodeIds = this.#memberIds();
+      this.#sendProbe(readings.inquiry.considerTimeout(nodeIds, now), nodeIds);
+    } else {
+      readings.firstNodeId ??= this.#members().find(({ assignment }) => assignment?.groupRank === 0)?.info.id;
+      if (readings.firstNodeId !== undefined) this.host.tell(readings.firstNodeId, observation);
     }
-    const ranks = place(node, observation.ranks);
-    this.readings.vitals.set(nodeId, ranks);
-    for (const rank of ranks) this.#keepMetrics(rank, now);
-    if (now - this.#reviewedAt >= REVIEW_INTERVAL_MS) this.#review(now);
+  }
+
+  /** Asks every node what its workers are doing now. */
+  collectStacks(): Promise<JobStacks> {
+    const { phase } = this.host.job;
+    if (phase.name !== "running") throw new Error(`the job is ${phase.name}, so no worker is running`);
+    const hosts = new Map(this.#members().map(({ info }) => [info.id, info.host]));
+    return this.#stackRequests.ask(hosts, (nodeId, request) => this.host.tell(nodeId, { kind: "stacks", request }));
+  }
+
+  #members(): Node[] {
+    return [...this.host.job.nodes.values()].filter(({ assignment }) => assignment);
+  }
+
+  /** A node whose workers have all finished is among them, since the others may be waiting for one of those. */
+  #memberIds(): string[] {
+    return this.#members().map(({ info }) => info.id);
+  }
+
+  #sendProbe(probe: number | undefined, nodeIds: readonly string[]): void {
+    if (probe !== undefined) for (const id of nodeIds) this.host.tell(id, { kind: "probe", probe });
   }
 
   /** The ranks that hold the others up now, the costliest first. */
@@ -97,8 +130,7 @@ export class JobMonitor {
   #review(now: number): void {
     const { readings } = this;
     this.#reviewedAt = now;
-    const members = [...this.host.job.nodes.values()].filter((node) => node.assignment && !node.succeeded);
-    const nodeIds = members.map(({ info }) => info.id);
+    const nodeIds = this.#members().flatMap(({ info, succeeded }) => (succeeded ? [] : [info.id]));
     if (!nodeIds.every((id) => readings.vitals.has(id))) return;
     const ranks = nodeIds.flatMap((id) => readings.vitals.get(id)!);
 
@@ -108,13 +140,13 @@ export class JobMonitor {
       this.history.curves.get(name)!.add(Math.round(now), combine(name, readings.metrics.get(name)!));
     }
 
-    const totals = new Map<number, CollectiveTotals>();
-    for (const rank of ranks) if (rank.totals) totals.set(rank.rank, rank.totals);
-    readings.paces = updatePaces(readings.paces, totals);
+    const timed = new Map<number, TimedTotals>();
+    for (const { rank, totals } of ranks) if (totals?.waitedMs !== undefined) timed.set(rank, totals as TimedTotals);
+    readings.paces = updatePaces(readings.paces, timed);
     this.#announceStragglers(nodeIds, now);
 
-    const probe = readings.inquiry?.consider(ranks, nodeIds, now);
-    if (probe !== undefined) for (const id of nodeIds) this.host.tell(id, { kind: "probe", probe });
+    const memberIds = this.#memberIds();
+    this.#sendProbe(readings.inquiry.consider(ranks, memberIds, now), memberIds);
   }
 
   #announceStragglers(nodeIds: readonly string[], now: number): void {

@@ -3,6 +3,9 @@
 import type { Straggler } from "./messages.js";
 import type { CollectiveTotals } from "./telemetry.js";
 
+/** Only ranks that time their waits can be compared. */
+export type TimedTotals = CollectiveTotals & { waitedMs: number };
+
 /** The share of the job's time that a rank must waste. Ranks on a busy machine differ by less than this. */
 const NAMED_FROM_SHARE = 0.2;
 /** One pause, as for a checkpoint, can touch two windows. */
@@ -12,7 +15,7 @@ const MIN_WINDOW_CALLS = 2;
 
 export interface Pace {
   /** Where the window that is now open began. */
-  since: CollectiveTotals;
+  since: TimedTotals;
   /** The part of the last window that this rank spent in collectives. */
   waitingShare?: number;
   /** Windows in a row in which it was slow, and what those cost. */
@@ -27,7 +30,7 @@ export interface Pace {
 /** Takes each live rank's latest totals. Gives `paces` itself back until every rank has filled a window. */
 export function updatePaces(
   paces: ReadonlyMap<number, Pace>,
-  latest: ReadonlyMap<number, CollectiveTotals>,
+  latest: ReadonlyMap<number, TimedTotals>,
 ): ReadonlyMap<number, Pace> {
   const ranks = [...latest];
   if (ranks.some(([rank]) => !paces.has(rank))) {

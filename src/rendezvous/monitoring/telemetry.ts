@@ -22,7 +22,8 @@ export interface CollectiveTotals {
   /** On the process's own steady clock. */
   atMs: number;
   calls: number;
-  waitedMs: number;
+  /** PyTorch keeps no such total. */
+  waitedMs?: number | undefined;
 }
 
 export interface Call {
@@ -33,14 +34,16 @@ export interface Call {
   peer?: number | undefined;
   /** Such as `allReduce of 1024 float32`. */
   label: string;
+  /** What every rank's call at this place must have in common, where the library does not check that itself. */
+  signature?: string | undefined;
   ageMs: number;
   isPending: boolean;
 }
 
 export interface MainThread {
-  /** `blocked` is in native code, from which no stack can be had. */
-  state: "busy" | "idle" | "blocked";
-  /** Its frames if busy, and otherwise those of a recent collective. */
+  /** A Node worker is `blocked` in native code, from which no stack can be had. Python gives one whatever it does. */
+  state: "busy" | "idle" | "blocked" | "python";
+  /** Its frames, innermost first. Those of an idle worker are of a recent collective. */
   stack: string;
   /** If idle: what keeps the process alive. */
   resources: string;

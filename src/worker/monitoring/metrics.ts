@@ -25,6 +25,7 @@ export function reportMetrics(metrics: Readonly<Record<string, number>>): void {
     }
     if (names.has(name) || admit(name)) unsent.set(name, value);
   }
+  if (flushAt === 0) process.once("exit", flush);
   // A training loop may never let a timer run, and the last report of all needs one.
   if (performance.now() >= flushAt) flush();
   else timer ??= setTimeout(flush, FLUSH_INTERVAL_MS).unref();

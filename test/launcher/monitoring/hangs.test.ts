@@ -2,7 +2,6 @@ import { hostname } from "node:os";
 import { join } from "node:path";
 import { setTimeout as delay } from "node:timers/promises";
 import { expect, test } from "vitest";
-import { describeWith, python } from "../../support/peers.js";
 import { scratchFolder } from "../../support/scratch.js";
 import { freePort, isAlive, runTsrun, startTsrun, writeScript } from "../../support/tsrun.js";
 import { shell } from "../support.js";
@@ -101,11 +100,4 @@ test("time for which the agent itself was suspended does not count", async () =>
   process.kill(Number(pid), "SIGCONT");
   agent.kill("SIGCONT");
   expect(await agent.exited).toBe(0);
-});
-
-describeWith(["pytorch"], "with real PyTorch", () => {
-  test("the sleeping rank is named, not the one that waits for it in Gloo", async () => {
-    const agent = await runTsrun([...TWO, "--hang-timeout", 3, fixture("stuck.py")], { env: { PYTHON_EXEC: python } });
-    expect(summaryOf(agent)).toMatch(/^tsrun: job failed: rank 1 .* hung.*\n.*likely cause/);
-  });
 });

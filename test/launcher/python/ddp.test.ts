@@ -1,10 +1,10 @@
 import { readdirSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { expect, test } from "vitest";
-import { describeWith, python } from "../support/peers.js";
-import { scratchFolder } from "../support/scratch.js";
-import { freePort, runTsrun, writeScript } from "../support/tsrun.js";
-import { fixture } from "./support.js";
+import { describeWith, python } from "../../support/peers.js";
+import { scratchFolder } from "../../support/scratch.js";
+import { freePort, runTsrun, writeScript } from "../../support/tsrun.js";
+import { fixture } from "../support.js";
 
 const env = { PYTHON_EXEC: python, TSRUN_TOKEN: "secret", PYTHONDONTWRITEBYTECODE: "1" };
 

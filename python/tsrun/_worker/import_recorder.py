@@ -1,0 +1,150 @@
+"""For --warm-restart: tells the agent what the script imports, and in what circumstances, for a standby to repeat."""
+
+from __future__ import annotations
+
+import os
+import sys
+import time
+
+from .import_hook import after_import, is_importing
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable, Sequence
+    from types import FrameType, ModuleType
+    from typing import Any
+
+    from .channel import Channel
+
+    # One import that no installed module made as it loaded.
+    Step = dict[str, Any]
+
+STANDARD_LIBRARY = os.path.dirname(os.__file__) + os.sep
+BUSY_NOTICE_SECONDS = 0.25
+
+
+def is_in_package_folder(path: str) -> bool:
+    """An editable install is not, since its files stay where the user works on them."""
+    return not {"site-packages", "dist-packages"}.isdisjoint(path.split(os.sep))
+
+
+def is_standard(path: str) -> bool:
+    is_with_python = path.startswith((STANDARD_LIBRARY, "<frozen ")) or f"{os.sep}lib-dynload{os.sep}" in path
+    return is_with_python and not is_in_package_folder(path)
+
+
+def changes_between(before: dict[str, str], after: dict[str, str]) -> dict[str, str | None]:
+    return {name: after.get(name) for name in {*before, *after} if before.get(name) != after.get(name)}
+
+
+def set_variables(changes: dict[str, str | None]) -> None:
+    for name, value in changes.items():
+        if value is None:
+            os.environ.pop(name, None)
+        else:
+            os.environ[name] = value
+
+
+def describe_setup() -> dict[str, str]:
+    """What a script may change, besides the environment, that a package may keep as it loads."""
+    torch: Any = sys.modules.get("torch")
+    return {
+        "the working folder": os.getcwd(),
+        "sys.argv": repr(sys.argv[1:]),
+        "sys.stdout": "" if sys.stdout is sys.__stdout__ else type(sys.stdout).__name__,
+        "sys.stderr": "" if sys.stderr is sys.__stderr__ else type(sys.stderr).__name__,
+        "sys.modules": repr(sorted(name for name, module in list(sys.modules.items()) if module is None)),
+        "PyTorch's default dtype": str(torch.get_default_dtype()) if hasattr(torch, "get_default_dtype") else "",
+    }
+
+
+class ImportRecorder:
+    """A finder that finds nothing, and only takes note."""
+
+    def __init__(self, channel: Channel) -> None:
+        self.start_environment = dict(os.environ)
+        self.on_write: Callable[[str], None] | None = None
+        self._channel = channel
+        self._written: set[str] = set()
+        self._computed: set[str] = set()
+        self._busy_at = 0.0
+        self._random: Any = None
+        self._random_state: object = None
+        self._script_uses_random = False
+
+    def install(self) -> None:
+        after_import("random", self._watch_random)
+        sys.meta_path.insert(0, self)
+        environ: Any = type(os.environ)
+        write = environ.__setitem__
+
+        def __setitem__(mapping: Any, name: Any, value: Any) -> None:
+            is_change = mapping is os.environ and mapping.get(name) != value
+            write(mapping, name, value)
+            if is_change and self._channel.is_open:
+                self._note_write(name, value, sys._getframe(1))
+
+        environ.__setitem__ = __setitem__
+
+    def record(self, step: Step) -> None:
+        self._channel.send({"type": "imported", "step": step})
+
+    def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> None:
+        caller = sys._getframe(1)
+        if not is_importing(caller):
+            return
+        if not _is_inside_import(caller):
+            try:
+                self.record(self._describe(name))
+            except Exception:  # noqa: BLE001, S110
+                pass  # As when the working folder is gone. The standby then does without this import.
+            return
+        if self._random is not None:
+            self._random_state = self._random.getstate()
+        if time.monotonic() - self._busy_at >= BUSY_NOTICE_SECONDS:
+            self._busy_at = time.monotonic()
+            self._channel.send({"type": "importing"})
+
+    def script_uses_random(self) -> bool:
+        """Whether the state of `random` has changed outside imports. Until then, it cannot matter when a package draws."""
+        if self._random is not None and self._random.getstate() != self._random_state:
+            self._script_uses_random = True
+        return self._script_uses_random
+
+    def _watch_random(self, module: ModuleType) -> None:
+        if hasattr(module, "getstate"):
+            self._random, self._random_state = module, module.getstate()
+
+    def _describe(self, name: str) -> Step:
+        environment = changes_between(self.start_environment, dict(os.environ))
+        return {
+            "module": name,
+            "environment": environment,
+            "computed": sorted(self._computed.intersection(environment)),
+            "path": [str(entry) for entry in sys.path],
+            "setup": describe_setup(),
+            "usesRandom": self.script_uses_random(),
+        }
+
+    def _note_write(self, name: str, value: str, frame: FrameType) -> None:
+        while frame.f_back is not None and is_standard(frame.f_code.co_filename):
+            frame = frame.f_back
+        # A value that is not written in the code, such as one made from the time, may differ at the next start.
+        if value not in frame.f_code.co_consts and value != self.start_environment.get("LOCAL_RANK"):
+            self._computed.add(name)
+        if name not in self._written:
+            self._written.add(name)
+            self.record({"variable": name})
+        if self.on_write is not None:
+            self.on_write(name)
+
+
+def _is_inside_import(frame: FrameType | None) -> bool:
+    """Whether an installed module is loading. Importing that one will then repeat this import."""
+    while frame is not None:
+        code = frame.f_code
+        is_module = code.co_name == "<module>" and frame.f_globals.get("__name__") != "__main__"
+        if is_module and (is_in_package_folder(code.co_filename) or is_standard(code.co_filename)):
+            return True
+        frame = frame.f_back
+    return False

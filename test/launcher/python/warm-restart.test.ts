@@ -1,0 +1,96 @@
+import { rmSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { expect, test } from "vitest";
+import { describeWith } from "../../support/peers.js";
+import { startTsrun } from "../../support/tsrun.js";
+import { folderWith, withOldest } from "./support.js";
+
+/** The first generation waits to be killed, and the second prints `result`. */
+const ENDING = `
+import json, os, time
+if os.environ["TORCHELASTIC_RESTART_COUNT"] == "0":
+    print("waiting", os.getpid())
+    time.sleep(600)
+print(json.dumps({"result": result}))`;
+
+/** Says whether the package was loaded before the restart. */
+const AHEAD = 'import os\nAHEAD = os.path.exists("running")\n';
+
+/** Kills the worker once its standby is ready. `meanwhile` can write files just before that. */
+async function restart(script, packages, { meanwhile = {}, files = {}, flags = ["main.py"] } = {}) {
+  const installed = Object.entries(packages).map(([name, source]) => [`site-packages/${name}.py`, AHEAD + source]);
+  const cwd = folderWith({ "main.py": script + ENDING, running: "", ...Object.fromEntries(installed), ...files });
+  const env = { ...withOldest, PYTHONPATH: join(cwd, "site-packages"), PYTHONDONTWRITEBYTECODE: "1" };
+  const agent = startTsrun(["--warm-restart", "--max-restarts=1", "--log-level=debug", ...flags], { cwd, env });
+  const [, pid] = await agent.waitFor(/^waiting (\d+)/);
+  await agent.waitFor("the standby for local rank 0 is ready");
+  for (const [name, source] of Object.entries(meanwhile)) writeFileSync(join(cwd, name), source);
+  rmSync(join(cwd, "running"));
+  process.kill(Number(pid), "SIGKILL");
+  expect(await agent.exited).toBe(0);
+  const news = agent.matches(/local rank 0 (starts .*)/).map(([, text]) => text.replaceAll(`${cwd}/`, ""));
+  return { result: agent.records[0].result, news: news.join("\n"), cwd };
+}
+
+describeWith(["pytorch"], "--warm-restart", () => {
+  test("installed packages are loaded ahead, the user's modules afresh, and all else is as from cold", async () => {
+    const script = `import os, sys
+os.environ["CACHE"] = "/data"
+before = ["heavy" in sys.modules, os.environ.get("SET_BY_HEAVY")]
+import mine
+from heavy import AHEAD, SAW
+result = [before, AHEAD, SAW, mine.VERSION, os.environ["SET_BY_HEAVY"], os.environ["TSRUN_GENERATION"],
+    sys.argv[1:], __name__, sys.path[0] == os.getcwd(), [name for name in os.environ if "TSRUN_PYTHON" in name]]`;
+    const heavy =
+      'SAW = [os.environ["CACHE"], os.getenv("RANK"), len(dict(os.environ)) > 5]\nos.environ["SET_BY_HEAVY"] = "1"';
+    const options = { files: { "mine.py": "VERSION = 1" }, meanwhile: { "mine.py": "VERSION = 2" } };
+    const { result, news } = await restart(script, { heavy }, { ...options, flags: ["-m", "main", "--lr", "3"] });
+    expect(result).toEqual([
+      [false, null],
+      true,
+      ["/data", "0", true],
+      2,
+      "1",
+      "2",
+      ["--lr", "3"],
+      "__main__",
+      true,
+      [],
+    ]);
+    expect(news).toBe("starts warm, with heavy imported");
+  });
+
+  const RESTARTS = 'os.environ["TORCHELASTIC_RESTART_COUNT"]';
+  const READS = { heavy: 'SAW = os.environ.get("CACHE")' };
+  const USES = "import heavy\nresult = [heavy.AHEAD, heavy.SAW]";
+  // biome-ignore format: one case a line
+  test.each([
+    ["a package reads what changes", USES, { heavy: `SAW = ${RESTARTS}` }, {}, "1", /reads TORCHELASTIC_RESTART_COUNT/],
+    ["a package keeps the environment", `import heavy\nresult = [heavy.AHEAD, heavy.ALL["TSRUN_GENERATION"]]`, { heavy: "ALL = os.environ.copy()" }, {}, "2", /changes at every restart/],
+    ["the script computes a variable", `import os\nos.environ["CACHE"] = "try" + ${RESTARTS}\n${USES}`, READS, {}, "try1", /computes CACHE/],
+    ["the script sets one only on a restart", `import os\nif ${RESTARTS} == "1": os.environ["CACHE"] = "new"\n${USES}`, READS, {}, "new", /CACHE is not what it was/],
+    ["it does so between two imports", `import os, light\nif ${RESTARTS} == "1": os.environ["CACHE"] = "new"\n${USES}`, { ...READS, light: "" }, {}, "new", /cold: the script sets CACHE, as it did not before/],
+    ["a package draws random numbers", `import random\nrandom.seed(0)\nimport heavy\nresult = [heavy.AHEAD, random.randrange(100)]`, { heavy: "import random\nrandom.random()" }, {}, 97, /changes the state of `random`/],
+    ["a package imports the user's module", USES, { heavy: "from mine import SAW" }, { files: { "mine.py": "SAW = 1" }, meanwhile: { "mine.py": "SAW = 2" } }, 2, /also imports mine/],
+    ["a package was upgraded", USES, READS, { meanwhile: { "site-packages/heavy.py": `${AHEAD}SAW = "new"` } }, "new", /site-packages\/heavy.py has changed/],
+    ["a new file hides a package", USES, READS, { meanwhile: { "heavy.py": `${AHEAD}SAW = "mine"` } }, "mine", /heavy.py has the name of a module/],
+  ])("it starts cold, and says why, when %s", async (_, script, packages, options, seen, why) => {
+    const { result, news } = await restart(script, packages, options);
+    expect(result).toEqual([false, seen]);
+    expect(news).toMatch(/starts cold/);
+    expect(news).toMatch(why);
+  });
+
+  test("a package may draw random numbers if the script has not seeded them yet", async () => {
+    const script = "import light, heavy, random\nrandom.seed(0)\nresult = [heavy.AHEAD, random.randrange(100)]";
+    const { result } = await restart(script, { light: "", heavy: "import random\nrandom.random()\nimport colorsys" });
+    expect(result).toEqual([true, 49]);
+  });
+
+  test("the imports before one that depends on the script are still made ahead", async () => {
+    const script = `import os, light\nos.environ["CACHE"] = "/data"\nimport heavy\nresult = [light.AHEAD, heavy.AHEAD, heavy.SAW]`;
+    const { result, news } = await restart(script, { ...READS, light: "" });
+    expect(result).toEqual([true, false, "/data"]);
+    expect(news).toMatch(/^starts warm, with light imported; .* sets CACHE before it imports heavy, which reads it$/);
+  });
+});
