@@ -16,7 +16,15 @@ export { Random } from "../worker/data/random.js";
 export { Sampler } from "../worker/data/sampler.js";
 export type { SamplerOptions } from "../worker/data/sampler-options.js";
 export { type Samples, type StreamOptions, streamFiles } from "../worker/data/stream-files.js";
-export type { HostTensor, Json, StateDict, Stateful } from "../worker/state/stateful.js";
+export type {
+  ElementRange,
+  HostTensor,
+  Json,
+  ShardedStateDict,
+  StateDict,
+  Stateful,
+  TensorShard,
+} from "../worker/state/stateful.js";
 export { weightsSha256 } from "../worker/state/weights-sha256.js";
 export { type Compiled, compile } from "./engine/compile.js";
 export { type DeviceChoice, selectDevice } from "./engine/device.js";
