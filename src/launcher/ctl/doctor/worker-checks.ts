@@ -1,10 +1,14 @@
 // These run in a process of their own, as a worker would: a native library that crashes is then only a finding.
 import { execFile } from "node:child_process";
+import { existsSync } from "node:fs";
 import type { Gpu } from "../../../cluster/gpus.js";
 import { packageFile } from "../../../package-file.js";
 import { type Finding, fail, ok, warn } from "./finding.js";
 
 const TIMEOUT_MS = 60_000;
+
+/** The Python wheel has only the launcher. */
+const hasEngine = (): boolean => existsSync(packageFile("dist/train.js"));
 
 /** `result` is what the trial printed if it worked, and `complaint` what it said on stderr, or how it died. */
 export function tryInWorker(...trial: string[]): Promise<{ result?: string; complaint: string }> {
@@ -26,6 +30,7 @@ export function tryInWorker(...trial: string[]): Promise<{ result?: string; comp
 }
 
 export async function checkEngine(): Promise<Finding> {
+  if (!hasEngine()) return ok("not installed; only workers that use @tsrun/elastic/train need it");
   const { result, complaint } = await tryInWorker("engine");
   const install = "npm install onnxruntime-node, with ONNXRUNTIME_NODE_INSTALL=skip unless you need CUDA";
   if (result === undefined) return fail(`it cannot run: ${complaint}`, `reinstall the package, then ${install}`);
@@ -35,6 +40,7 @@ export async function checkEngine(): Promise<Finding> {
 export async function checkGpus(cards: readonly Gpu[]): Promise<Finding> {
   if (cards.length === 0) return ok("none that this process may use, so training runs on the CPU");
   const found = `${cards.length} × ${cards[0]!.vendor}`;
+  if (!hasEngine()) return ok(found);
   const { result = "cpu", complaint } = await tryInWorker("device");
   if (result !== "cpu") return ok(`${found}, through ${result}`);
   return warn(`${found}, but the engine cannot use them`, complaint);
