@@ -17,6 +17,7 @@ const REQUEST_TIMEOUT_MS = 30_000;
 const controlRequest = z.discriminatedUnion("type", [
   z.object({ type: z.literal("drain"), node: name, note: z.optional(name), force: z.optional(z.boolean()) }),
   z.object({ type: z.literal("readmit"), node: name }),
+  z.object({ type: z.literal("stacks") }),
 ]);
 export type ControlRequest = z.infer<typeof controlRequest>;
 
@@ -45,6 +46,7 @@ export function serveControl(socket: WebSocket, findHost: () => JobHost): void {
 function answer(host: JobHost, request: ControlRequest): unknown {
   const { job } = host;
   if (job.phase.name === "ended") throw new Error("the job has ended");
+  if (request.type === "stacks") return host.monitor.collectStacks();
   const node = findNode(job, request.node);
   const { id: nodeId, host: hostName, pid } = node.info;
   if (request.type === "drain") {

@@ -6,6 +6,7 @@ import { packageFile } from "../../package-file.js";
 import { doctorCommand } from "./doctor/command.js";
 import { drainCommand, readmitCommand } from "./drain.js";
 import { serveCommand } from "./serve.js";
+import { stacksCommand } from "./stacks.js";
 import { statusCommand } from "./status/command.js";
 
 const { version } = JSON.parse(readFileSync(packageFile("package.json"), "utf8"));
@@ -14,6 +15,7 @@ try {
   await yargs(process.argv.slice(2))
     .scriptName("tsrunctl")
     .command(statusCommand)
+    .command(stacksCommand)
     .command(drainCommand)
     .command(readmitCommand)
     .command(doctorCommand)
