@@ -1,81 +1,98 @@
-// Trains a small transformer to guess the next character of a text, then lets it write:
-//   tsrun --nproc-per-node 2 examples/char-transformer/train.ts
-import { fileURLToPath } from "node:url";
-import { parseArgs } from "node:util";
+// Trains a transformer to guess the next character of a text, then lets it write:
+//   tsrun --nproc-per-node 2 examples/char-transformer/train.ts --shard parameters
 import {
   AdamW,
+  Checkpoints,
   cosineDecay,
   crossEntropy,
   DataParallel,
-  type DeviceChoice,
+  DynamicLossScaler,
   type HostTensor,
   Sampler,
   warmup,
 } from "@tsrun/elastic/train";
-import { initProcessGroup } from "@tsrun/elastic/worker";
-import { CONTEXT, Transformer } from "./model.js";
+import { type ElasticContext, ProgressBar, runElastic } from "@tsrun/elastic/worker";
+import { printErrorsAsOneLine } from "../command-line.js";
+import { readFlags } from "./flags.js";
+import { Transformer } from "./model.js";
 import { readText } from "./text.js";
 
-const USAGE = `usage: tsrun [--nproc-per-node N] train.ts [options]
+const STEPS_BETWEEN_LOGS = 50;
 
-  --text FILE                    default: a short story
-  --steps N                      default: 400
-  --device auto|cpu|webgpu|cuda  default: auto`;
+printErrorsAsOneLine();
+const flags = readFlags();
+const { context, steps, shard, precision, device } = flags;
+const { alphabet, tokens } = readText(flags.text, context + 1);
 
-const { values: flags } = parseArgs({
-  options: {
-    text: { type: "string", default: fileURLToPath(new URL("story.txt", import.meta.url)) },
-    steps: { type: "string", default: "400" },
-    device: { type: "string", default: "auto" },
-    help: { type: "boolean", short: "h" },
-  },
-});
-if (flags.help) {
-  console.log(USAGE);
-  process.exit(0);
-}
-const steps = Number(flags.steps);
-if (!Number.isInteger(steps) || steps < 1) throw new Error(`--steps must be 1 or more, but is "${flags.steps}"`);
-const { alphabet, tokens } = readText(flags.text, CONTEXT + 1);
-
-const group = await initProcessGroup();
-const model = new Transformer(alphabet.length);
+const model = new Transformer(alphabet.length, flags);
 const trainer = new DataParallel(model, {
-  group,
-  device: flags.device as DeviceChoice,
-  optimizer: new AdamW(model.parameters(), { lr: 0.005 }),
+  shard,
+  precision,
+  device,
+  scaler: precision === "float16" ? new DynamicLossScaler() : undefined,
+  optimizer: new AdamW(model.parameters(), { lr: flags.lr }),
   schedule: warmup(20, cosineDecay(steps)),
   clipNorm: 1,
   loss: (seen, next) => crossEntropy(model.forward(seen).reshape([-1, alphabet.length]), next.flatten()),
 });
-
+const likeliest = trainer.compile((seen) => model.forward(seen).argmax(2));
 // A sample is the place where a stretch of the text starts.
-const sampler = new Sampler({ size: tokens.length - CONTEXT, batchSize: 16, group });
-while (trainer.steps < steps) {
-  for (const starts of sampler) {
-    const { loss } = await trainer.step(stretches(starts), stretches(starts.map((start) => start + 1)));
-    const isLast = trainer.steps === steps;
-    if (group.rank === 0 && (isLast || trainer.steps % 50 === 0))
-      console.log(`step ${trainer.steps}: loss ${loss.toFixed(3)}`);
-    if (isLast) break;
+const sampler = new Sampler({ size: tokens.length - context, batchSize: flags.batchSize });
+const checkpoints = flags.checkpointDir === undefined ? undefined : new Checkpoints(flags.checkpointDir);
+const saveEvery = checkpoints && Math.ceil(flags.saveEvery / flags.commitEvery);
+
+// After a fault or a resize, `run` is called again with a new group, and the trainer and sampler as last committed.
+await runElastic({ trainer, sampler }, run, { checkpoints, saveEvery });
+
+async function run({ group, commit }: ElasticContext<object>): Promise<void> {
+  const isFirst = group.rank === 0;
+  if (isFirst && trainer.steps > 0) console.log(`resumed from step ${trainer.steps}`);
+  if (isFirst) console.log(await describeJob(group.worldSize));
+
+  model.train();
+  const bar = new ProgressBar({ total: steps, initial: trainer.steps });
+  try {
+    while (trainer.steps < steps) {
+      for (const starts of sampler) {
+        const { loss } = await trainer.step(stretches(starts), stretches(starts.map((start) => start + 1)));
+        const isLast = trainer.steps === steps;
+        if (isLast || trainer.steps % flags.commitEvery === 0) await commit();
+        bar.update(1, { loss });
+        if (isFirst && (isLast || trainer.steps % STEPS_BETWEEN_LOGS === 0)) {
+          bar.log(`step ${trainer.steps}: loss ${loss.toFixed(3)}`);
+        }
+        if (isLast) break;
+      }
+    }
+  } finally {
+    bar.close();
   }
+
+  if (isFirst && flags.write > 0) console.log(await write(flags.write));
+  // With sharded parameters, rank 0 needs the others' shards while it writes.
+  await trainer.join();
 }
-if (group.rank === 0) console.log(await write(160));
-await group.close();
+
+async function describeJob(ranks: number): Promise<string> {
+  const parameters = model.parameters().reduce((sum, { size }) => sum + size, 0);
+  const batch = stretches(Array(flags.batchSize).fill(0));
+  const memory = Object.entries(await trainer.plannedMemory(batch, batch));
+  const figures = memory.map(([kind, bytes]) => `${kind} ${(bytes / 2 ** 20).toFixed(1)}`).join(", ");
+  return `training ${parameters.toLocaleString("en-US")} parameters on ${ranks} ranks; MiB a rank: ${figures}`;
+}
 
 function stretches(starts: number[]): HostTensor {
-  const data = new Int32Array(starts.length * CONTEXT);
-  for (const [row, start] of starts.entries()) data.set(tokens.subarray(start, start + CONTEXT), row * CONTEXT);
-  return { data, shape: [starts.length, CONTEXT] };
+  const data = new Int32Array(starts.length * context);
+  for (const [row, start] of starts.entries()) data.set(tokens.subarray(start, start + context), row * context);
+  return { data, shape: [starts.length, context] };
 }
 
 /** Goes on from the text's start, always with the likeliest character. */
 async function write(length: number): Promise<string> {
   model.eval();
-  const likeliest = trainer.compile((seen) => model.forward(seen).argmax(2));
-  const written = [...tokens.subarray(0, CONTEXT)];
-  while (written.length < length) {
-    const { data } = await likeliest({ data: Int32Array.from(written.slice(-CONTEXT)), shape: [1, CONTEXT] });
+  const written = [...tokens.subarray(0, context)];
+  while (written.length < context + length) {
+    const { data } = await likeliest({ data: Int32Array.from(written.slice(-context)), shape: [1, context] });
     written.push(Number(data.at(-1)));
   }
   return written.map((token) => alphabet[token]).join("");

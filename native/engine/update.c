@@ -82,7 +82,13 @@ INLINE void adam(Adam c, size_t length, float *weights, const float *gradient, f
   }
 }
 
+INLINE void blend(size_t length, float *target, float keep, const float *source, float factor) {
+#pragma GCC ivdep
+  for (size_t i = 0; i < length; i++) target[i] = (keep == 0 ? 0 : target[i]) * keep + source[i] * factor;
+}
+
 typedef struct {
+  void (*blend)(size_t, float *, float, const float *, float);
   double (*sum_of_squares)(const float *, size_t, float, float);
   void (*sgd)(Sgd, size_t, float *, const float *, float *);
   void (*adam)(Adam, size_t, float *, const float *, float *, float *);
@@ -96,7 +102,10 @@ typedef struct {
   attributes static void set##_adam(Adam c, size_t n, float *w, const float *g, float *m, float *v) {           \
     adam(c, n, w, g, m, v);                                                                                     \
   }                                                                                                             \
-  static const Kernels set = {set##_sum, set##_sgd, set##_adam};
+  attributes static void set##_blend(size_t n, float *t, float keep, const float *s, float factor) {            \
+    blend(n, t, keep, s, factor);                                                                               \
+  }                                                                                                             \
+  static const Kernels set = {set##_blend, set##_sum, set##_sgd, set##_adam};
 
 KERNELS(baseline, )
 #ifdef __x86_64__
@@ -172,11 +181,27 @@ static napi_value sum_squares(napi_env env, napi_callback_info info) {
   return result;
 }
 
+static napi_value blend_arrays(napi_env env, napi_callback_info info) {
+  ARGUMENTS(4);
+  float *target, *source;
+  size_t length, other;
+  double keep, factor;
+  if (is_floats(env, args[0], &target, &length) && napi_get_value_double(env, args[1], &keep) == napi_ok &&
+      is_floats(env, args[2], &source, &other) && napi_get_value_double(env, args[3], &factor) == napi_ok &&
+      other == length) {
+    widest()->blend(length, target, keep, source, factor);
+  } else {
+    napi_throw_type_error(env, NULL, "blend takes two Float32Arrays of one length, each followed by its factor");
+  }
+  return NULL;
+}
+
 void export_updates(napi_env env, napi_value exports) {
   const napi_property_descriptor functions[] = {
       {.utf8name = "sgd", .method = sgd_update},
       {.utf8name = "adam", .method = adam_update},
       {.utf8name = "sumOfSquares", .method = sum_squares},
+      {.utf8name = "blend", .method = blend_arrays},
   };
   napi_define_properties(env, exports, sizeof functions / sizeof *functions, functions);
 }

@@ -26,7 +26,10 @@ async function runSamples(page) {
   return cwd;
 }
 
-test.each(["data", "gradient-hooks"])("the samples in docs/%s.md run", runSamples);
+test.each(["data", "gradient-hooks", "training", "sharding", "tensors", "models"])(
+  "the samples in docs/%s.md run",
+  runSamples,
+);
 
 describeWith(["pytorch"], "docs/checkpoints.md", () => {
   test("Python reads what the sample saved", async () => {
@@ -34,5 +37,12 @@ describeWith(["pytorch"], "docs/checkpoints.md", () => {
     expect((await execa(python, ["-c", samplesIn("checkpoints", "python")[0]], { cwd })).stdout).toMatch(
       /^\[-7\.(2|1999).* 180$/,
     );
+  });
+});
+
+describeWith(["pytorch"], "docs/export.md", () => {
+  test("Python runs what the sample exported", async () => {
+    const cwd = await runSamples("export");
+    expect((await execa(python, ["-c", samplesIn("export", "python")[0]], { cwd })).stdout).toBe("(5, 3)");
   });
 });

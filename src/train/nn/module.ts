@@ -1,36 +1,51 @@
+import { checkNoMoreArguments, checkOptionNames } from "../../common/arguments.js";
 import { childPath } from "../../worker/state/child-path.js";
-import type { HostTensor, StateDict, Stateful } from "../../worker/state/stateful.js";
+import type { ElementRange, ShardedStateDict, StateDict, Stateful } from "../../worker/state/stateful.js";
 import { sameShape } from "../engine/graph/graph.js";
 import type { Tensor } from "../engine/tensor/tensor.js";
 import { watch } from "../engine/tensor/trace.js";
 import { ModuleBuffer, Parameter, Variable } from "../engine/tensor/variable.js";
+import { localRange, localTensors, type NamedState, ParameterShard, wholeTensors } from "./optimizers/shard.js";
 
 /** @internal The key in a trainer's saved values that gives their format's version. */
 export const TRAINER_VERSION_KEY = "trainerVersion";
 
-/** @internal */
-export async function readVariables(variables: Iterable<[string, Variable]>): Promise<StateDict["tensors"]> {
-  const tensors: StateDict["tensors"] = {};
-  for (const [name, { cell, shape }] of variables) {
-    const data = cell.read();
-    tensors[name] = { data: data instanceof Promise ? await data : data, shape };
-  }
-  return tensors;
+const MODEL_IN_TRAINER = "model.";
+const MAX_PROBLEMS_SHOWN = 5;
+
+export interface LoadOptions {
+  /** With false, names that only the model or only the saved state has are returned rather than refused. */
+  strict?: boolean;
 }
 
-/** @internal Throws unless `tensors` has exactly these variables' names and shapes. */
-export function checkVariables(variables: Map<string, Variable>, tensors: StateDict["tensors"], owner: string): void {
-  const problems = Object.keys(tensors).flatMap((name) =>
-    variables.has(name) ? [] : `${name} is not in the ${owner}`,
-  );
-  for (const [name, { shape }] of variables) {
-    const saved: HostTensor | undefined = tensors[name];
-    if (!saved) problems.push(`${name} was not saved`);
-    else if (!sameShape(saved.shape, shape)) problems.push(`${name} was saved as [${saved.shape}], but is [${shape}]`);
-  }
-  if (problems.length === 0) return;
-  const more = problems.length > 5 ? `, and ${problems.length - 5} more` : "";
-  throw new Error(`the saved state is of another ${owner}: ${problems.slice(0, 5).join("; ")}${more}`);
+export interface IncompatibleKeys {
+  /** The model's names for which nothing was saved. */
+  missingKeys: string[];
+  /** The saved names that the model does not have. */
+  unexpectedKeys: string[];
+}
+
+/** @internal Throws if a shape differs and, if `strict`, a name. A tied weight needs only one of its names. */
+export function compareWithSaved(
+  members: NamedState,
+  tensors: StateDict["tensors"],
+  owner: string,
+  strict = true,
+): IncompatibleKeys {
+  const saved = [...members].filter(([name]) => Object.hasOwn(tensors, name));
+  const covered = new Set(saved.map(([, member]) => member));
+  const missingKeys = [...members].flatMap(([name, member]) => (covered.has(member) ? [] : name));
+  const unexpectedKeys = Object.keys(tensors).filter((name) => !members.has(name));
+  const problems = [
+    ...(strict ? unexpectedKeys.map((name) => `${name} is not in the ${owner}`) : []),
+    ...(strict ? missingKeys.map((name) => `${name} was not saved`) : []),
+    ...saved.flatMap(([name, { shape }]) =>
+      sameShape(tensors[name]!.shape, shape) ? [] : `${name} was saved as [${tensors[name]!.shape}], but is [${shape}]`,
+    ),
+  ];
+  if (problems.length === 0) return { missingKeys, unexpectedKeys };
+  const more = problems.length > MAX_PROBLEMS_SHOWN ? `, and ${problems.length - MAX_PROBLEMS_SHOWN} more` : "";
+  throw new Error(`the saved state is of another ${owner}: ${problems.slice(0, MAX_PROBLEMS_SHOWN).join("; ")}${more}`);
 }
 
 /** @internal The tensors under a prefix, without it. */
@@ -53,45 +68,90 @@ export abstract class Module implements Stateful {
     return watch(() => this.#training);
   }
 
-  train(training = true): this {
+  train(training = true, ...extra: never[]): this {
+    checkNoMoreArguments("train(training)", extra);
+    if (typeof training !== "boolean") throw new TypeError(`train() takes true or false, but got ${training}`);
     for (const module of this.modules()) module.#training = training;
     return this;
   }
 
-  eval(): this {
+  eval(...extra: never[]): this {
+    checkNoMoreArguments("eval()", extra);
     return this.train(false);
   }
 
   /** This module and all within it. */
-  modules(): Module[] {
+  modules(...extra: never[]): Module[] {
+    checkNoMoreArguments("modules()", extra);
     const modules = new Set<Module>();
     this.#forEachMember((_, member) => member instanceof Module && modules.add(member));
     return [...modules];
   }
 
   /** A parameter that layers share is listed once, under its first name. */
-  namedParameters(): [string, Parameter][] {
+  namedParameters(...extra: never[]): [string, Parameter][] {
+    checkNoMoreArguments("namedParameters()", extra);
     return this.#distinct(Parameter);
   }
 
-  namedBuffers(): [string, ModuleBuffer][] {
+  namedBuffers(...extra: never[]): [string, ModuleBuffer][] {
+    checkNoMoreArguments("namedBuffers()", extra);
     return this.#distinct(ModuleBuffer);
   }
 
-  parameters(): Parameter[] {
+  parameters(...extra: never[]): Parameter[] {
+    checkNoMoreArguments("parameters()", extra);
     return this.namedParameters().map(([, parameter]) => parameter);
   }
 
-  async stateDict(): Promise<StateDict> {
-    return { tensors: await readVariables(this.variables()), values: {} };
+  /** If a trainer has sharded the parameters, this gathers them, and every rank must take part. */
+  async stateDict(...extra: never[]): Promise<StateDict> {
+    checkNoMoreArguments("stateDict()", extra);
+    return { tensors: await wholeTensors(this.variables()), values: {} };
   }
 
-  /** Takes a model's state, or the model out of a trainer's. Changes nothing unless every name and shape fits. */
-  loadStateDict({ tensors, values }: Pick<StateDict, "tensors"> & Partial<StateDict>): void {
-    const own = values?.[TRAINER_VERSION_KEY] ? tensorsUnder("model.", tensors) : tensors;
+  /** @internal */
+  async shardedStateDict(): Promise<ShardedStateDict> {
+    // A subclass may have a stateDict() of its own, with more in it.
     const variables = this.variables();
-    checkVariables(variables, own, "model");
-    for (const [name, variable] of variables) variable.write(own[name]!.data);
+    if (this.stateDict !== Module.prototype.stateDict && ![...variables.values()].some(localRange)) {
+      return this.stateDict();
+    }
+    return { tensors: await localTensors(variables), values: {} };
+  }
+
+  /** @internal Follows the name down the fields, since this is asked for every saved tensor. */
+  shardRange(name: string): ElementRange | undefined {
+    const follow = (path: string): unknown =>
+      path.split(".").reduce<unknown>((owner, key) => {
+        const numbered = owner instanceof Module && /^\d+$/.test(key) ? owner.numberedMembers() : undefined;
+        return ((numbered ?? owner) as Record<string, unknown> | undefined)?.[key];
+      }, this);
+    const member = follow(name) ?? follow(name.slice(MODEL_IN_TRAINER.length));
+    return member instanceof Variable ? localRange(member) : undefined;
+  }
+
+  /** Takes a model's state, or the model out of a trainer's. A state that is refused changes nothing. */
+  loadStateDict(state: Pick<StateDict, "tensors"> & Partial<StateDict>): void;
+  loadStateDict(state: Pick<StateDict, "tensors"> & Partial<StateDict>, options: LoadOptions): IncompatibleKeys;
+  loadStateDict(
+    state: Pick<StateDict, "tensors"> & Partial<StateDict>,
+    options: LoadOptions = {},
+    ...extra: never[]
+  ): IncompatibleKeys {
+    checkNoMoreArguments("loadStateDict(state, options)", extra);
+    checkOptionNames("loadStateDict", options, ["strict"]);
+    if (typeof state?.tensors !== "object") {
+      throw new TypeError("loadStateDict takes { tensors }, as given by await stateDict() or await readSafetensors()");
+    }
+    const tensors = state.values?.[TRAINER_VERSION_KEY] ? tensorsUnder(MODEL_IN_TRAINER, state.tensors) : state.tensors;
+    const variables = this.variables();
+    const keys = compareWithSaved(variables, tensors, "model", options.strict);
+    const saved = [...variables].filter(([name]) => Object.hasOwn(tensors, name));
+    for (const [variable, name] of new Map(saved.map(([name, variable]) => [variable, name]))) {
+      (ParameterShard.of(variable) ?? variable).load(tensors[name]!);
+    }
+    return keys;
   }
 
   /** @internal Makes the current trace depend on every field that holds a number, a string or a boolean. */
@@ -155,10 +215,16 @@ export class Sequential extends Module {
 
   constructor(...layers: Layer[]) {
     super();
+    const stray = layers.findIndex((layer) => typeof layer !== "function" && typeof layer?.forward !== "function");
+    if (stray >= 0) {
+      const hint = Array.isArray(layers[stray]) ? "; spread an array, as in new Sequential(...layers)" : "";
+      throw new TypeError(`argument ${stray + 1} of Sequential must be a module or a function${hint}`);
+    }
     this.layers = layers;
   }
 
-  forward(input: Tensor): Tensor {
+  forward(input: Tensor, ...extra: never[]): Tensor {
+    checkNoMoreArguments("Sequential's forward(input)", extra);
     return this.layers.reduce((x, layer) => (typeof layer === "function" ? layer(x) : layer.forward(x)), input);
   }
 

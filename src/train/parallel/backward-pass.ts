@@ -1,38 +1,60 @@
 import type { HostTensor } from "../../worker/state/stateful.js";
 import { batchTensors } from "../engine/compile.js";
+import { selectDevice } from "../engine/device.js";
 import { allocate } from "../engine/graph/graph.js";
 import type { View } from "../engine/graph/view.js";
 import type { Batch } from "../engine/run/batch.js";
-import type { Cell } from "../engine/run/cell.js";
-import { Program } from "../engine/run/program.js";
-import type { Device } from "../engine/run/session.js";
+import { type DeferredRun, Program } from "../engine/run/program.js";
+import type { Storage } from "../engine/run/storage.js";
 import { targetFor } from "../engine/run/target.js";
 import type { Output } from "../engine/schedule/layout.js";
+import { autocast } from "../engine/tensor/autocast.js";
 import { backward } from "../engine/tensor/backward.js";
+import { withGroup } from "../engine/tensor/collectives.js";
 import { full, runtimeScalar } from "../engine/tensor/functions.js";
 import { Tensor } from "../engine/tensor/tensor.js";
 import { type RunContext, Trace, watch } from "../engine/tensor/trace.js";
 import type { Parameter } from "../engine/tensor/variable.js";
-import type { Gradients } from "./gradients.js";
 import type { DataParallelOptions, StepResult } from "./options.js";
+import { type Divisor, findDivisor } from "./sample-count.js";
+import type { Strategy } from "./strategy.js";
+import type { Training } from "./training.js";
 
 export type PassResult = Omit<StepResult, "updated">;
 
-/** The forward and backward pass for one batch shape. It writes the gradients into their buckets. */
+/** The forward and backward pass for one batch shape. It writes the gradients where their store wants them. */
 export interface BackwardPass {
   program: Program;
   /** The parameters that the loss depends on. */
   used: ReadonlySet<Parameter>;
-  /** The buffers that it changes in a way that can differ between ranks. */
-  localBuffers: readonly Cell[];
+  /** The buffers that it changes, and those of them whose new values can differ between ranks. */
+  assignedBuffers: readonly Storage[];
+  localBuffers: readonly Storage[];
   /** Whether it has collectives inside, so that every rank must run it. */
   communicates: boolean;
-  /** Multiplies the loss by `factor`, and calls `onBucket` as each bucket becomes ready, in order. */
-  run(context: RunContext, factor: number, onBucket: (index: number) => void): Promise<PassResult>;
+  /** What the loss is a mean over, if that depends on the values in the batch. */
+  divisor: Divisor | undefined;
+  /** Multiplies the loss by `factor`, and calls `onBucketReady` for each bucket, in order. */
+  run(
+    context: RunContext,
+    factor: number,
+    onBucketReady?: (index: number) => void,
+  ): Promise<{ result: PassResult; bufferChanges: DeferredRun }>;
 }
 
-function callLoss({ loss }: DataParallelOptions, inputs: Tensor[]): Tensor[] {
-  const results = [loss(...inputs)].flat();
+/** Runs a user's function as the trainer's options say. */
+export function callTraced<Result>(training: Training, fn: () => Result): Result {
+  const result = withGroup(
+    () => training.group,
+    () => autocast(training.options.precision, fn),
+  );
+  // The settings are read afterwards, so that a field which `fn` itself changes does not make every run a new one.
+  training.model.watchSettings();
+  return result;
+}
+
+function callLoss(training: Training, inputs: Tensor[]): Tensor[] {
+  const results = [callTraced(training, () => training.options.loss(...inputs))].flat();
   const [first] = results;
   if (results.every((result) => result instanceof Tensor) && first?.shape.length === 0 && first.dtype === "float32")
     return results;
@@ -47,57 +69,60 @@ function chosenInputs({ inputGradients = [] }: DataParallelOptions, inputs: Tens
 }
 
 const toOutput = (view: View): Output => ({ view, target: allocate(view) });
-const copyOf = ({ view, target }: Output): HostTensor => ({ data: target.slice(), shape: view.shape });
+const copyOf = ({ view, target }: Output): HostTensor => ({
+  data: target.slice() as HostTensor["data"],
+  shape: view.shape,
+});
 
-export async function compileBackwardPass(
-  options: DataParallelOptions,
-  currentGradients: () => Gradients,
-  batch: Batch,
-  device: Device,
-): Promise<BackwardPass> {
-  const trace = new Trace(await targetFor(device));
-  const { buckets, all } = trace.record(() => watch(currentGradients));
+export async function compileBackwardPass(training: Training, strategy: Strategy, batch: Batch): Promise<BackwardPass> {
+  const { options } = training;
+  const trace = new Trace(await targetFor(await selectDevice(options.device)));
   const seed = { factor: 1 };
-  const { results, views, inputGradients } = trace.record(() => {
+  const { results, gradients, inputGradients, backwardStart } = trace.record(() => {
+    const trained = watch(() => training.trained).map(([, parameter]) => parameter);
     const inputs = batchTensors(trace, batch.types);
     const chosen = chosenInputs(options, inputs);
-    const sources = [...all.map(({ parameter }) => parameter), ...chosen].map((source) => source.view);
-    const tensors = callLoss(options, inputs);
-    const results = tensors.map(({ view }) => toOutput(view));
-    const views = backward(tensors[0]!.view, runtimeScalar(() => seed.factor).view, sources);
-    const inputGradients = chosen.map(({ shape }, at) => toOutput(views[all.length + at] ?? full(shape, 0).view));
-    return { results, views: new Map(all.map((gradient, at) => [gradient, views[at]])), inputGradients };
+    const sources = [...trained, ...chosen].map((source) => source.view);
+    const results = callLoss(training, inputs).map(({ view }) => toOutput(view));
+    const backwardStart = trace.graph.nodes.length;
+    const views = backward(results[0]!.view, runtimeScalar(() => seed.factor).view, sources);
+    return {
+      results,
+      backwardStart,
+      gradients: new Map(trained.flatMap((parameter, at) => (views[at] ? [[parameter, views[at]] as const] : []))),
+      inputGradients: chosen.map(({ shape }, at) => toOutput(views[trained.length + at] ?? full(shape, 0).view)),
+    };
   });
-  if ([...views.values()].every((view) => !view) && inputGradients.length === 0) {
+  if (gradients.size === 0 && inputGradients.length === 0) {
     throw new Error(
       "the loss depends on none of the optimizer's parameters; is it calling the model given to the trainer?",
     );
   }
 
-  const milestones: Output[][] = buckets.map(({ members }) =>
-    members.flatMap((member) => (views.get(member) ? { view: views.get(member)!, target: member.data } : [])),
-  );
+  const divisor = options.countSamples ? undefined : await findDivisor(trace, results[0]!.view, training.model);
+  const { milestones, consumed } = strategy.gradients.plan(trace, gradients);
   milestones.at(-1)!.push(...results, ...inputGradients);
-  const unused = all.filter((gradient) => !views.get(gradient));
-  const program = await Program.compile(trace, milestones);
+  const program = await Program.compile(trace, milestones, {
+    prefetched: strategy.plan?.(trace),
+    consumed,
+    backwardStart,
+  });
   return {
     program,
-    used: new Set(all.flatMap((gradient) => (views.get(gradient) ? gradient.parameter : []))),
-    localBuffers: [...trace.assignments].flatMap(([cell, { shared }]) => (shared ? [] : cell)),
-    communicates: program.callsHost,
-    async run(context, factor, onBucket) {
+    divisor,
+    used: new Set(gradients.keys()),
+    assignedBuffers: [...trace.assignments.keys()],
+    localBuffers: [...trace.assignments].flatMap(([storage, { shared }]) => (shared ? [] : storage)),
+    communicates: trace.communicates,
+    async run(context, factor, onBucketReady) {
       seed.factor = factor;
-      for (const { data } of unused) data.fill(0);
-      await program.run(context, onBucket);
+      const bufferChanges = await program.runDeferred(context, onBucketReady);
       const unscaled = ({ view, target }: Output): HostTensor => ({
         data: (target as Float32Array).map((value) => value / factor),
         shape: view.shape,
       });
-      return {
-        loss: Number(results[0]!.target[0]),
-        outputs: results.slice(1).map(copyOf),
-        inputGradients: inputGradients.map(unscaled),
-      };
+      const [loss, outputs] = [Number(results[0]!.target[0]), results.slice(1).map(copyOf)];
+      return { bufferChanges, result: { loss, outputs, inputGradients: inputGradients.map(unscaled) } };
     },
   };
 }

@@ -1,11 +1,15 @@
-// Keeps the ranks' copies of the model equal where averaging gradients does not.
-
+// Makes the ranks' copies of the model equal before they train.
 import type { ProcessGroup, Values } from "../../worker/process-group.js";
-import type { StateDict } from "../../worker/state/stateful.js";
 import { describeType } from "../engine/graph/graph.js";
+import type { Storage } from "../engine/run/storage.js";
 import { Parameter, type Variable } from "../engine/tensor/variable.js";
 import type { Module } from "../nn/module.js";
-import { allSettled } from "./exchange.js";
+import type { WeightStore } from "./strategy.js";
+
+/** Waits for all, so that none is still writing to an array when the first failure is thrown. */
+export async function allSettled(calls: readonly Promise<unknown>[]): Promise<void> {
+  for (const outcome of await Promise.allSettled(calls)) if (outcome.status === "rejected") throw outcome.reason;
+}
 
 /** Each name with what must be the same about it on every rank. */
 export type Outline = [name: string, description: string][];
@@ -18,7 +22,7 @@ export function outlineOf(model: Module, trained: ReadonlySet<Parameter>): Outli
   return Array.from(model.variables(), ([name, variable]) => [name, describe(variable)]);
 }
 
-export function firstDifference(outlines: readonly Outline[]): string | undefined {
+function firstDifference(outlines: readonly Outline[]): string | undefined {
   const [reference = []] = outlines;
   const expected = new Map(reference);
   for (const [rank, outline] of outlines.entries()) {
@@ -33,29 +37,34 @@ export function firstDifference(outlines: readonly Outline[]): string | undefine
   return undefined;
 }
 
-/** Refuses, on every rank, models that differ. Then gives every rank a copy of rank 0's state. */
-export async function stateOfRankZero(group: ProcessGroup, outline: Outline, own: StateDict): Promise<StateDict> {
-  const reports = await group.allGatherObject({ outline, values: own.values });
+/** Refuses, on every rank, models that differ. Gives every rank's `values`. */
+export async function compareModels<T>(group: ProcessGroup, outline: Outline, values: T): Promise<T[]> {
+  const reports = await group.allGatherObject({ outline, values });
   const difference = firstDifference(reports.map((report) => report.outline));
   if (difference) throw new Error(`the ranks' models differ: ${difference}; every rank must build the same one`);
-  const copies = Object.entries(own.tensors).map(
-    ([name, { data, shape }]) => [name, { data: data.slice(), shape }] as const,
-  );
-  await allSettled(copies.map(([, { data }]) => group.broadcast(data as Values)));
-  return { tensors: Object.fromEntries(copies), values: reports[0]!.values };
+  return reports.map((report) => report.values);
 }
 
-/** Gives every rank the root's values of these buffers, in one call. Float64 holds both of their types exactly. */
-export async function broadcastBuffers(group: ProcessGroup, buffers: readonly Variable[], root: number): Promise<void> {
-  const packed = new Float64Array(buffers.reduce((sum, { size }) => sum + size, 0));
-  let end = 0;
-  const parts = buffers.map(({ size }) => {
-    end += size;
-    return packed.subarray(end - size, end);
-  });
-  if (group.rank === root) {
-    for (const [index, { cell }] of buffers.entries()) parts[index]!.set((await cell.read()) as Float32Array);
+/** Overwrites these with rank 0's, in place. Only rank 0 has to draw or read their first values. */
+export async function broadcastStorages(group: ProcessGroup | undefined, storages: readonly Storage[]): Promise<void> {
+  if (!group || group.worldSize === 1) return;
+  for (const storage of storages) {
+    if (group.rank !== 0 && storage.initializer) storage.reset();
+    await storage.read();
   }
-  await group.broadcast(packed, { root });
-  if (group.rank !== root) for (const [index, buffer] of buffers.entries()) buffer.write(parts[index]!);
+  await allSettled(storages.map((storage) => group.broadcast(storage.host() as Values)));
+}
+
+/** Whole weights on every rank, each of which updates all of them. */
+export function replicatedWeights(model: Module): WeightStore {
+  return {
+    synchronize: (group) =>
+      broadcastStorages(
+        group,
+        model.parameters().map(({ storage }) => storage),
+      ),
+    valuesOf: ({ storage }) => storage.host() as Float32Array,
+    publish: async () => {},
+    plannedBytes: () => model.parameters().reduce((sum, { size }) => sum + 4 * size, 0),
+  };
 }

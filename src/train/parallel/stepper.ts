@@ -1,219 +1,210 @@
-import type { ProcessGroup } from "../../worker/process-group.js";
 import type { HostTensor } from "../../worker/state/stateful.js";
-import { selectDevice } from "../engine/device.js";
-import { range, sizeOf, type ValueType } from "../engine/graph/graph.js";
-import { type Batch, idleBatch, toBatch } from "../engine/run/batch.js";
-import { ProgramCache } from "../engine/run/cache.js";
-import type { Cell } from "../engine/run/cell.js";
-import type { ModuleBuffer, Parameter } from "../engine/tensor/variable.js";
-import type { Module } from "../nn/module.js";
-import { type BackwardPass, compileBackwardPass, type PassResult } from "./backward-pass.js";
-import { exchangeBuckets } from "./exchange.js";
-import { type Gradient, Gradients } from "./gradients.js";
-import type { DataParallelOptions, StepResult } from "./options.js";
-import { broadcastBuffers } from "./replicas.js";
-import { callRoll, type Intent, type Roll } from "./roll-call.js";
+import { sizeOf } from "../engine/graph/graph.js";
+import type { Parameter } from "../engine/tensor/variable.js";
+import type { PassResult } from "./backward-pass.js";
+import { BufferChanges } from "./buffers.js";
+import type { StepResult } from "./options.js";
+import { NO_WORK, type Passes, type Work } from "./passes.js";
+import { SkippedSteps } from "./skipped-steps.js";
+import { exchangeMetadata, type Intent, type StepMetadata } from "./step-metadata.js";
+import type { NamedParameters, PendingPass, Strategy } from "./strategy.js";
+import type { Training } from "./training.js";
 import { Updater } from "./update.js";
 
-/** This rank's part in a round. A rank without samples has no pass, unless the others need it to run a stand-in. */
-interface Work {
-  samples: number;
-  batch?: Batch;
-  pass?: BackwardPass;
-}
+const READING_HINT =
+  " (to evaluate or gather a sharded model, the other ranks must do the same, or be in step(), accumulate() or join())";
 
 /** One rank's side of the protocol of a training step. */
 export class Stepper {
-  group: ProcessGroup | undefined;
-  steps = 0;
-  seed: number;
-  readonly #options: DataParallelOptions;
-  readonly #optimized: [string, Parameter][];
-  readonly #buffers: ModuleBuffer[];
-  readonly #passes = new ProgramCache<BackwardPass>();
+  readonly #training: Training;
+  readonly #strategy: Strategy;
+  readonly #passes: Passes;
   readonly #updater: Updater;
-  readonly #changedBuffers = new Set<Cell>();
-  readonly #sideGroups = new WeakMap<ProcessGroup, ProcessGroup>();
-  #gradients: Gradients;
-  #passesThisStep = 0;
-  #knownTypes: ValueType[] | undefined;
+  readonly #buffers: BufferChanges;
+  readonly #skippedSteps: SkippedSteps;
+  #accumulatedSamples = 0;
+  readonly #accumulatedParameters = new Set<Parameter>();
 
-  constructor(model: Module, options: DataParallelOptions, seed: number) {
-    this.#options = options;
-    this.seed = seed;
-    this.#optimized = model.namedParameters().filter(([, parameter]) => options.optimizer.slots.has(parameter));
-    if (this.#optimized.length < options.optimizer.slots.size) {
-      throw new Error("the optimizer has parameters that are not in the model; keep each one in a field of a Module");
-    }
-    this.#buffers = model.namedBuffers().map(([, buffer]) => buffer);
-    this.#updater = new Updater(options);
-    this.#gradients = new Gradients([]);
+  constructor(training: Training, strategy: Strategy, passes: Passes) {
+    this.#training = training;
+    this.#strategy = strategy;
+    this.#passes = passes;
+    this.#updater = new Updater(training, strategy);
+    this.#buffers = new BufferChanges(training.model);
+    this.#skippedSteps = new SkippedSteps(training);
   }
 
-  /** Laid out anew, between steps, if parameters have been frozen or thawed. */
-  get gradients(): Gradients {
-    const { all, pendingSamples } = this.#gradients;
-    const trained = this.#optimized.filter(([, parameter]) => parameter.requiresGrad);
-    if (trained.length === 0)
-      throw new Error("every parameter of the optimizer is frozen, so there is nothing to train");
-    const isSame = trained.length === all.length && all.every(({ parameter }) => parameter.requiresGrad);
-    if (!isSame && pendingSamples === 0) this.#gradients = new Gradients(trained, this.#options.bucketBytes);
-    return this.#gradients;
+  async step(inputs: readonly HostTensor[]): Promise<StepResult> {
+    const work = await this.#passes.prepare(inputs, this.#training.hasPeers || this.#accumulatedSamples > 0);
+    const { result, updated } = await this.#step(work, await this.#waitForTurn("step", work));
+    return { ...(result ?? this.#emptyResult(inputs)), updated };
   }
 
-  get stream(): number[] {
-    return [this.seed, this.steps, this.#passesThisStep, this.group?.rank ?? 0];
-  }
-
-  get lossScale(): number {
-    return this.#options.scaler?.scale ?? 1;
-  }
-
-  dropPending(): void {
-    this.#gradients.dropPending();
-    this.#changedBuffers.clear();
-    this.#passesThisStep = 0;
-  }
-
-  /** Takes part in one round. `finished` tells a rank that is joining that all the others are too. */
-  async round(intent: Intent, inputs: readonly HostTensor[]): Promise<StepResult & { finished: boolean }> {
-    const { gradients } = this;
-    const work = await this.#prepare(inputs);
+  async accumulate(inputs: readonly HostTensor[]): Promise<StepResult> {
+    const work = await this.#passes.prepare(inputs, true);
     // Accumulating needs no other rank, unless the pass itself does. Only compiling it can tell.
-    if (intent === "accumulate" && !work.pass) await this.#useStandIn(work);
-    const isLocal = intent === "accumulate" && !work.pass!.communicates;
-    const roll = isLocal ? undefined : await this.#callRoll(intent, work, gradients);
-    if (work.samples === 0 && !roll?.communicates) work.pass = undefined;
-
-    if (!roll || roll.intents.accumulate) {
-      const result = await this.#runPass(work, 1, this.group, () => {});
-      if (result) gradients.accumulate(work.samples, work.pass!.used);
-      this.#passesThisStep++;
-      return { ...(result ?? this.#emptyResult(inputs)), updated: false, finished: false };
-    }
-    const [result, updated] = roll.samples > 0 ? await this.#step(work, gradients, roll) : [undefined, false];
-    return { ...(result ?? this.#emptyResult(inputs)), updated, finished: !roll.intents.step };
+    const needsPeers = this.#strategy.gradients.isCollective || (await this.#passes.orDummy(work)).pass!.communicates;
+    const result = await this.#accumulate(work, needsPeers ? await this.#waitForTurn("accumulate", work) : undefined);
+    this.#training.accumulatedBatches++;
+    return { ...(result ?? this.#emptyResult(inputs)), updated: false };
   }
 
-  /** Steps the optimizer with what the buckets hold, unless the loss scaler finds an overflow there. */
-  async update(used: readonly Gradient[], lossScale: number): Promise<boolean> {
-    const { scaler, device } = this.#options;
-    const isSound = scaler?.update(this.#gradients.buckets.map(({ values }) => values)) ?? true;
-    if (isSound) await this.#updater.apply(used, this.steps, lossScale, await selectDevice(device));
-    this.steps++;
-    this.dropPending();
-    return isSound;
+  /** Follows the other ranks' steps, and applies what is left of the accumulated gradients once all have joined. */
+  async join(): Promise<void> {
+    let metadata: StepMetadata;
+    do {
+      this.#training.refreshTrained();
+      metadata = await this.#waitForTurn("join", NO_WORK);
+      await this.#step(NO_WORK, metadata);
+    } while (metadata.intent !== "join");
   }
 
-  async #prepare(inputs: readonly HostTensor[]): Promise<Work> {
-    if (inputs.length === 0) return { samples: 0 };
-    const batch = toBatch(inputs);
-    const samples = batch.idle ? 0 : (this.#options.countSamples?.(...inputs) ?? inputs[0]!.shape[0] ?? 1);
-    if (!(samples >= 0 && Number.isFinite(samples))) throw new RangeError(`countSamples gave ${samples}, not a count`);
-    if (batch.idle) {
-      this.#knownTypes ??= batch.types;
-      return { samples, batch };
-    }
-    const pass = await this.#passFor(batch);
-    pass.program.check(batch.elements);
-    this.#knownTypes = batch.types;
-    return { samples, batch, pass };
-  }
-
-  #passFor(batch: Batch): Promise<BackwardPass> {
-    const compile = async (): Promise<BackwardPass> =>
-      compileBackwardPass(this.#options, () => this.#gradients, batch, await selectDevice(this.#options.device));
-    return this.#passes.get(batch.key, compile);
-  }
-
-  async #useStandIn(work: Work): Promise<void> {
-    work.batch = idleBatch(this.#knownTypes!);
-    work.pass = await this.#passFor(work.batch);
-  }
-
-  async #callRoll(intent: Intent, work: Work, { all, pendingSamples, pendingParameters }: Gradients): Promise<Roll> {
-    const pass = work.samples > 0 ? work.pass : undefined;
-    const roll = await callRoll(this.group, {
-      intent,
-      samples: work.samples + (intent === "accumulate" ? 0 : pendingSamples),
-      communicates: pass?.communicates ?? false,
-      lacksShapes: !this.#knownTypes,
-      usedParameters: all.map(({ parameter }) => pendingParameters.has(parameter) || !!pass?.used.has(parameter)),
-      changedBuffers: this.#buffers.map(
-        ({ cell }) => this.#changedBuffers.has(cell) || !!pass?.localBuffers.includes(cell),
-      ),
+  /** Runs `body`, which fetches shards in these calls, once every other rank is reading too or is ready to serve. */
+  async read<T>(hostCallNames: readonly string[], body: () => Promise<T>): Promise<T> {
+    await this.#waitForTurn("read", NO_WORK).catch((error) => {
+      if (error instanceof Error && !error.message.endsWith(READING_HINT)) error.message += READING_HINT;
+      throw error;
     });
-    if (roll.intents.step && roll.intents.accumulate) {
-      throw new Error(
-        `at step ${this.steps} some ranks called step() and others accumulate(); with synchronised batch norm all ` +
-          "must make the same calls, so give a rank that is short of data an empty batch",
-      );
-    }
-    if (!roll.communicates) return roll;
-    if (roll.lacksShapes) {
-      const others = await this.group!.allGatherObject(this.#knownTypes);
-      this.#knownTypes ??= others.find((types) => types);
-    }
-    if (!work.pass) await this.#useStandIn(work);
-    return roll;
+    return this.#together(() => this.#strategy.withTransfers!(hostCallNames, body));
   }
 
-  /** Fills the buckets with `factor` times the sum of this rank's samples' gradients. */
-  async #runPass(
-    work: Work,
-    factor: number,
-    group: ProcessGroup | undefined,
-    onBucket: (index: number) => void,
-  ): Promise<PassResult | undefined> {
-    const { samples, batch, pass } = work;
-    const context = batch && { batch: batch.elements, idle: batch.idle, stream: this.stream, group };
-    if (samples > 0) {
-      for (const cell of pass!.localBuffers) this.#changedBuffers.add(cell);
-      return pass!.run(context!, samples * factor * this.lossScale, onBucket);
+  /** Steps the optimizer with the gradients as they stand, unless they are not finite. */
+  async update(used: NamedParameters, lossScale: number, metadata?: StepMetadata): Promise<boolean> {
+    const { group, hasPeers, options } = this.#training;
+    const { gradients } = this.#strategy;
+    try {
+      const norm = await this.#updater.gradientNorm(lossScale);
+      const isSound = Number.isFinite(norm);
+      // The scaler must learn of an overflow in another rank's shard too.
+      const isAccepted = options.scaler?.update([...gradients.arrays(), ...(isSound ? [] : [Float32Array.of(norm)])]);
+      const updated = isSound && isAccepted !== false;
+      if (updated) {
+        await this.#buffers.keep(group, metadata);
+        await this.#updater.apply(used, lossScale, norm);
+        this.#skippedSteps.noteUpdate();
+      } else {
+        this.#buffers.undo();
+        if (!isSound) await this.#skippedSteps.noteSkip(gradients.wasFinite, hasPeers && metadata !== undefined);
+      }
+      this.#training.steps++;
+      return updated;
+    } finally {
+      this.clear();
     }
-    await pass?.run(context!, 0, () => {});
-    for (const [index, { values }] of this.#gradients.buckets.entries()) {
-      values.fill(0);
-      onBucket(index);
-    }
-    return undefined;
   }
 
-  async #step(work: Work, gradients: Gradients, roll: Roll): Promise<[PassResult | undefined, boolean]> {
-    const { group, lossScale } = this;
-    const { hook, overlap: mayOverlap = true } = this.#options;
-    const overlap = mayOverlap && gradients.buckets.length > 1 && (hook?.overlaps ?? !hook);
-    // Every sample weighs the same. Hooks take a mean over ranks, where we would take a sum.
-    const factor = (hook ? group!.worldSize : 1) / roll.samples;
-    const passGroup = overlap && roll.communicates ? await this.#sideGroup() : group;
-    const result = await exchangeBuckets(gradients.buckets, { group, hook, lossScale, overlap }, (onReady) =>
-      this.#runPass(work, factor, passGroup, (index) => {
-        gradients.addPending(index, factor);
-        onReady(index);
-      }),
+  /** Forgets the step in progress. */
+  clear(): void {
+    this.#strategy.gradients.clear();
+    this.#buffers.clear();
+    this.#skippedSteps.clear();
+    this.#accumulatedSamples = 0;
+    this.#accumulatedParameters.clear();
+    this.#training.accumulatedBatches = 0;
+  }
+
+  /** Helps the ranks whose calls go first, until this rank's can go ahead. */
+  async #waitForTurn(intent: Intent, work: Work): Promise<StepMetadata> {
+    for (;;) {
+      const metadata = await this.#exchangeMetadata(intent, work);
+      if (metadata.intent === "accumulate" && metadata.someWouldStep && metadata.communicates) {
+        throw new Error(
+          `at step ${this.#training.steps} some ranks called step() and others accumulate(); with synchronised batch ` +
+            "norm all must make the same calls, so give a rank that is short of data an empty batch",
+        );
+      }
+      if (metadata.intent === intent || metadata.intent === "step") return metadata;
+      // A rank that has nothing to fetch only serves those that read.
+      if (metadata.intent === "accumulate") await this.#accumulate(NO_WORK, metadata);
+      else await this.#together(() => this.#strategy.withTransfers!([], async () => {}));
+    }
+  }
+
+  #exchangeMetadata(intent: Intent, work: Work): Promise<StepMetadata> {
+    const pass = work.samples > 0 ? work.pass : undefined;
+    const isUsed = (parameter: Parameter): boolean =>
+      this.#accumulatedParameters.has(parameter) || (pass?.used.has(parameter) ?? false);
+    return exchangeMetadata(this.#training.group, {
+      intent,
+      samples: work.samples,
+      accumulated: this.#accumulatedSamples,
+      communicates: pass?.communicates ?? false,
+      lacksShapes: !this.#passes.knowsShapes,
+      usedParameters: this.#training.optimized.map(([, parameter]) => isUsed(parameter)),
+      ...this.#buffers.describe(pass),
+    });
+  }
+
+  async #accumulate(own: Work, metadata: StepMetadata | undefined): Promise<PassResult | undefined> {
+    const work = await this.#workToRun(own, metadata);
+    const run = (): Promise<PassResult | undefined> =>
+      this.#runPass(work, (pass) => this.#strategy.gradients.accumulate(pass, metadata));
+    const result = await (metadata ? this.#together(run) : run());
+    if (work.pass) await this.#buffers.applyForNow(work.pass);
+    this.#accumulatedSamples += work.samples;
+    if (work.samples > 0) for (const parameter of work.pass!.used) this.#accumulatedParameters.add(parameter);
+    return result;
+  }
+
+  async #step(own: Work, metadata: StepMetadata): Promise<{ result?: PassResult; updated: boolean }> {
+    if (metadata.samples + metadata.accumulated === 0) return { updated: false };
+    const { lossScale, optimized } = this.#training;
+    const work = await this.#workToRun(own, metadata);
+    const result = await this.#together(() =>
+      this.#runPass(work, (pass) => this.#strategy.gradients.reduce(pass, metadata)),
     );
-    const changed = this.#buffers.filter((_, index) => roll.changedBuffers[index]);
-    if (changed.length > 0 && group && group.worldSize > 1)
-      await broadcastBuffers(group, changed, roll.firstWithSamples);
-    return [
-      result,
-      await this.update(
-        gradients.all.filter((_, index) => roll.usedParameters[index]),
-        lossScale,
-      ),
-    ];
+    const used = optimized.filter((_, index) => metadata.usedParameters[index]);
+    return { result, updated: await this.update(used, lossScale, metadata) };
   }
 
-  /** A second group of all ranks, so that collectives inside the pass need not queue behind buckets. */
-  async #sideGroup(): Promise<ProcessGroup | undefined> {
-    const { group } = this;
-    if (!group || group.worldSize === 1) return group;
-    if (!this.#sideGroups.has(group)) this.#sideGroups.set(group, (await group.subgroup(range(group.worldSize)))!);
-    return this.#sideGroups.get(group);
+  /** A rank without samples runs no pass, unless the others need it in their model's collectives. */
+  async #workToRun(own: Work, metadata: StepMetadata | undefined): Promise<Work> {
+    let work = own.samples > 0 ? own : NO_WORK;
+    if (metadata?.communicates || metadata?.changesForeignBuffers) {
+      if (metadata.lacksShapes) await this.#passes.shareShapes();
+      work = await this.#passes.orDummy(own);
+    }
+    if (work.pass) this.#buffers.expect(work.pass);
+    return work.samples > 0 || metadata?.communicates ? work : NO_WORK;
+  }
+
+  /** Hands the pass to `drive`, which runs it with the factor and the group that suit the gradients' store. */
+  async #runPass(
+    { samples, batch, pass }: Work,
+    drive: (pass: PendingPass | undefined) => Promise<void>,
+  ): Promise<PassResult | undefined> {
+    let result: PassResult | undefined;
+    await drive(
+      pass && {
+        samples,
+        used: pass.used,
+        communicates: pass.communicates,
+        hostCallNames: pass.program.hostCallNames,
+        run: async (factor, group, onBucketReady) => {
+          const { stream, lossScale } = this.#training;
+          const context = { batch: batch!.elements, idle: batch!.idle, stream, group };
+          const outcome = await pass.run(context, factor * lossScale, onBucketReady);
+          this.#buffers.hold(outcome.bufferChanges);
+          if (samples > 0) result = outcome.result;
+        },
+      },
+    );
+    if (result) this.#skippedSteps.notePass(result.loss, batch!.elements);
+    return result;
+  }
+
+  /** If one rank fails in the middle of this, the others would wait for it, so the group is ended with its error. */
+  async #together<T>(body: () => Promise<T>): Promise<T> {
+    try {
+      return await body();
+    } catch (error) {
+      if (this.#training.hasPeers) this.#training.group!.abort(error);
+      throw error;
+    }
   }
 
   #emptyResult(inputs: readonly HostTensor[]): PassResult {
-    const shapes = (this.#options.inputGradients ?? []).flatMap((position) =>
+    const shapes = (this.#training.options.inputGradients ?? []).flatMap((position) =>
       inputs[position] ? [inputs[position].shape] : [],
     );
     return {

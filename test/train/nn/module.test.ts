@@ -1,5 +1,6 @@
-import { expect, test } from "vitest";
+import { expect, test, vi } from "vitest";
 import * as ts from "../../../src/train/index.js";
+import { lazyTensor } from "../../../src/worker/state/tensors.js";
 import { floats, weightsOf } from "../engine/arrays.js";
 
 class Tied extends ts.Module {
@@ -29,6 +30,44 @@ test("a state that does not fit is refused whole", async () => {
     model.loadStateDict({ tensors: { weight: floats([3, 2]), bias: floats([4]), extra: floats([1]) } }),
   ).toThrow("extra is not in the model; bias was saved as [4], but is [3]");
   expect(await weightsOf(model)).toEqual(before);
+});
+
+test("without strict, what fits is loaded and the other names are given back", async () => {
+  const model = new ts.Linear(2, 3);
+  const { bias } = await weightsOf(model);
+  const tensors = { weight: floats([3, 2]), extra: floats([1]) };
+  expect(model.loadStateDict({ tensors }, { strict: false })).toEqual({
+    missingKeys: ["bias"],
+    unexpectedKeys: ["extra"],
+  });
+  expect(await weightsOf(model)).toEqual({ weight: tensors.weight, bias });
+  expect(() => model.loadStateDict({ tensors: { bias: floats([4]) } }, { strict: false })).toThrow("was saved as [4]");
+  expect(() => model.loadStateDict({ tensors }, { stricct: false })).toThrow("strict");
+  expect(() => model.loadStateDict(model.stateDict())).toThrow("await stateDict()");
+});
+
+test.each(["embed.weight", "heads.words.weight"])("a tied weight loads without its name %s", async (absent) => {
+  const { [absent]: weight, ...tensors } = await weightsOf(new Tied());
+  const model = new Tied();
+  expect(model.loadStateDict({ tensors }, {})).toEqual({ missingKeys: [], unexpectedKeys: [] });
+  expect(await model.embed.weight.read()).toEqual(weight);
+});
+
+test("a tensor that is still in its file is read once, when it is needed", async () => {
+  const read = vi.fn((target) => target.fill(7));
+  const model = new ts.Linear(1, 2, { bias: false });
+  model.loadStateDict({ tensors: { weight: lazyTensor("F32", [2, 1], read) } });
+  expect(read).not.toHaveBeenCalled();
+  expect([...(await model.weight.read()).data]).toEqual([7, 7]);
+  expect(read).toHaveBeenCalledOnce();
+});
+
+test("arguments that PyTorch would take are not ignored", () => {
+  expect(() => new Tied().parameters(false)).toThrow("parameters() takes no more arguments");
+  expect(() => new Tied().train("false")).toThrow("true or false");
+  expect(() => new ts.Sequential([new ts.ReLU()])).toThrow("new Sequential(...layers)");
+  expect(() => new ts.SGD(new Tied().parameters(), 0.1)).toThrow("takes an object with lr");
+  expect(() => new ts.Adam(new Tied().parameters(), { weight_decay: 0.1 })).toThrow(/did you mean weightDecay/i);
 });
 
 test("first weights follow the seed, and fill PyTorch's range", async () => {

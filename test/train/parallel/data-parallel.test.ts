@@ -1,9 +1,11 @@
+import { readFileSync } from "node:fs";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { Session } from "../../../src/train/engine/run/session.js";
 import * as ts from "../../../src/train/index.js";
-import { openGroups } from "../../support/ranks.js";
+import { onEach, openGroups } from "../../support/ranks.js";
+import { scratchFolder } from "../../support/scratch.js";
 import { expectAllClose, expectClose, floats, rows, weightsOf } from "../engine/arrays.js";
-import { batchOf, expectAsAlone, mlp, normalised, replica, trainOnRanks } from "./replicas.js";
+import { batchOf, captureWarnings, expectAsAlone, mlp, normalised, replica, trainOnRanks } from "./replicas.js";
 
 const adam = { optimize: (parameters) => new ts.Adam(parameters, { lr: 0.01 }) };
 
@@ -135,6 +137,7 @@ describe("the exchange", () => {
   });
 
   test("an overflow on one rank skips the step on all", async () => {
+    captureWarnings();
     const scalers = [0, 1].map(() => new ts.DynamicLossScaler({ initialScale: 8 }));
     const train = async (trainer, rank) => {
       const poisoned = batchOf(4);
@@ -177,6 +180,19 @@ describe("batch norm", () => {
     const alone = replica(create);
     await alone.step(...batchOf(4));
     expect(weights["0.running_var"]).toEqual((await weightsOf(alone.model))["0.running_var"]);
+  });
+
+  test("those of a module that another trainer owns stay equal too, even on a rank that never had a batch", async () => {
+    const critics = await onEach(await openGroups(3), async (group, rank) => {
+      const critic = new ts.BatchNorm(3);
+      const loss = (x) => critic.forward(generator.model.forward(x)).tanh().mean();
+      const generator = replica(mlp, { group, loss });
+      for (const step of rank === 0 ? [] : [0, 1]) await generator.step(batchOf(4, 10 * rank + step)[0]);
+      await generator.join();
+      return weightsOf(critic);
+    });
+    expect([...critics[0].num_batches_tracked.data]).toEqual([2]);
+    expect(critics).toEqual(Array(3).fill(critics[1]));
   });
 
   test("a subgroup pools only its own batches, forward and backward", async () => {
@@ -230,4 +246,15 @@ test("two trainers joined by an input's gradient train as one model", async () =
   const { inputGradients } = await late.step(await early.compile((input) => first.forward(input))(x), y);
   await early.step(x, ...inputGradients);
   await expectAsAlone(await weightsOf(whole), mlp, [[x, y]]);
+});
+
+test("a profile has operators, collectives and the update on one timeline", async () => {
+  const path = `${scratchFolder()}/profile.json`;
+  await trainOnRanks(2, mlp, (trainer, rank) => {
+    const step = () => trainer.step(...batchOf(4));
+    return rank === 0 ? trainer.profile(path, step) : step();
+  });
+  const { traceEvents } = JSON.parse(readFileSync(path, "utf8"));
+  const tracks = traceEvents.filter(({ ph }) => ph === "X").map(({ cat }) => cat);
+  expect(tracks).toEqual(expect.arrayContaining(["operators", "collectives", "optimizer"]));
 });

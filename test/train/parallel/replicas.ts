@@ -1,4 +1,4 @@
-import { expect } from "vitest";
+import { expect, onTestFinished, vi } from "vitest";
 import * as ts from "../../../src/train/index.js";
 import { openGroups } from "../../support/ranks.js";
 import { expectAllClose, floats, integers, weightsOf } from "../engine/arrays.js";
@@ -29,9 +29,10 @@ export async function trainOnRanks(worldSize, create, body, optionsOf = (_rank) 
   const groups = await openGroups(worldSize);
   const trainers = groups.map((group, rank) => replica(create, { group, ...optionsOf(rank) }));
   await Promise.all(trainers.map((trainer, rank) => body(trainer, rank, groups[rank])));
-  const digests = await Promise.all(trainers.map((trainer) => ts.weightsSha256(trainer.model)));
+  const weights = await Promise.all(trainers.map((trainer) => weightsOf(trainer.model)));
+  const digests = await Promise.all(weights.map((tensors) => ts.weightsSha256({ tensors })));
   expect(new Set(digests).size, "distinct sets of weights").toBe(1);
-  return weightsOf(trainers[0].model);
+  return weights[0];
 }
 
 /** Checks `weights` against those of one process that takes a step for each batch. */
@@ -41,4 +42,12 @@ export async function expectAsAlone(weights, create, batches, options = {}, tole
   for (const batch of batches) await trainer.step(...batch);
   expect(await ts.weightsSha256(trainer.model)).not.toBe(initial);
   expectAllClose(weights, await weightsOf(trainer.model), tolerance);
+}
+
+/** Collects what is passed to `console.warn` until the test ends. */
+export function captureWarnings() {
+  const warnings = [];
+  const spy = vi.spyOn(console, "warn").mockImplementation((text) => warnings.push(text));
+  onTestFinished(() => spy.mockRestore());
+  return warnings;
 }

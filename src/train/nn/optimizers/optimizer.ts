@@ -1,19 +1,32 @@
-import type { StateDict, Stateful } from "../../../worker/state/stateful.js";
+import { checkNoMoreArguments, checkOptionNames } from "../../../common/arguments.js";
+import type { ElementRange, ShardedStateDict, StateDict, Stateful } from "../../../worker/state/stateful.js";
 import type { Tensor } from "../../engine/tensor/tensor.js";
-import { ModuleBuffer, Parameter, type Variable } from "../../engine/tensor/variable.js";
-import { checkVariables, readVariables } from "../module.js";
+import { Parameter } from "../../engine/tensor/variable.js";
+import { compareWithSaved } from "../module.js";
+import { localRange, localTensors, Shard, wholeTensors } from "./shard.js";
 
 /** Parameters, or groups of them that each override some of the optimizer's options. */
 export type ParameterGroups<Options> =
   readonly Parameter[] | readonly ({ parameters: readonly Parameter[] } & Options)[];
 
 /** @internal What an optimizer keeps for one parameter. */
-export interface Slot<Settings> {
-  parameter: Parameter;
+export interface ParameterState<Settings = { lr: number }> {
   settings: Settings;
-  moments: Record<string, ModuleBuffer>;
+  /** By PyTorch's names, in the order in which the kernel takes them. */
+  moments: Map<string, Shard>;
   /** How often it has been updated. A step in which no rank used it does not count. */
   steps: number;
+}
+
+/** @internal What sets one kind of optimizer apart. */
+export interface UpdateRule<Settings = { lr: number }> {
+  kernel: "sgd" | "adam";
+  /** Checks one group's settings, and names the moments that its parameters need. */
+  momentsFor(settings: Settings): string[];
+  /** The kernel's coefficients from `l2` on, for a parameter that has been updated `steps` times. */
+  coefficients(settings: Settings, steps: number, lr: number): number[];
+  /** The kernel as tensor operations, for a GPU, given its own coefficients. Gives the new weights and moments. */
+  trace(coefficients: Tensor[], weights: Tensor, gradient: Tensor, moments: Tensor[]): Tensor[];
 }
 
 /** @internal */
@@ -28,28 +41,36 @@ export abstract class Optimizer<Settings extends { lr: number } = { lr: number }
   /** One for each group of parameters. A group's `lr` can be changed between steps. */
   readonly groups: readonly { lr: number }[];
   /** @internal */
-  readonly slots = new Map<Parameter, Slot<Settings>>();
-  readonly #variables = new Map<string, Variable>();
+  readonly states = new Map<Parameter, ParameterState<Settings>>();
+  /** @internal Every parameter's moments, under the names with which they are saved. */
+  readonly moments = new Map<string, Shard>();
+  /** @internal */
+  readonly rule: UpdateRule<Settings>;
 
-  /** @internal `prepare` checks one group's settings, and names the moments that its parameters need. */
+  /** @internal */
   protected constructor(
     parameters: ParameterGroups<Partial<Settings>>,
+    rule: UpdateRule<Settings>,
     defaults: Settings,
     overrides: Partial<Settings>,
-    prepare: (settings: Settings) => string[],
+    extra: readonly unknown[],
   ) {
     if (!Array.isArray(parameters) || parameters.length === 0) {
       throw new TypeError("an optimizer needs a list of parameters, such as model.parameters()");
     }
+    const names = Object.keys(defaults) as (keyof Settings & string)[];
+    checkOptionNames<Partial<Settings>>("optimizer", overrides, names);
+    checkNoMoreArguments("an optimizer", extra);
+    this.rule = rule;
     const groups = parameters[0] instanceof Parameter ? [{ parameters }] : parameters;
-    this.groups = groups.map(({ parameters: members, ...own }) => {
+    this.groups = groups.map((group) => {
+      checkOptionNames("optimizer", group, ["parameters", ...names]);
+      const { parameters: members, ...own } = group;
+      if (!Array.isArray(members)) throw new TypeError("each of an optimizer's groups needs a list of `parameters`");
       const given = [...Object.entries(overrides), ...Object.entries(own)].filter(([, value]) => value !== undefined);
-      const unknown = given.find(([name]) => !Object.hasOwn(defaults, name));
-      if (unknown)
-        throw new TypeError(`unknown optimizer option ${unknown[0]}; choose from ${Object.keys(defaults).join(", ")}`);
       const settings: Settings = { ...defaults, ...Object.fromEntries(given) };
       checkRange("lr", settings.lr);
-      const momentNames = prepare(settings);
+      const momentNames = rule.momentsFor(settings);
       for (const parameter of members) this.#add(parameter, settings, momentNames);
       return settings;
     });
@@ -65,39 +86,60 @@ export abstract class Optimizer<Settings extends { lr: number } = { lr: number }
     for (const group of this.groups) group.lr = value;
   }
 
-  async stateDict(): Promise<StateDict> {
-    const values = {
-      lr: this.groups.map(({ lr }) => lr),
-      steps: Array.from(this.slots.values(), ({ steps }) => steps),
-    };
-    return { tensors: await readVariables(this.#variables), values };
+  /** If a trainer has sharded the optimizer, this gathers its state, and every rank must take part. */
+  async stateDict(...extra: never[]): Promise<StateDict> {
+    checkNoMoreArguments("stateDict()", extra);
+    return { tensors: await wholeTensors(this.moments), values: this.savedValues() };
   }
 
-  loadStateDict({ tensors, values: { lr, steps } }: StateDict): void {
+  /** @internal */
+  async shardedStateDict(): Promise<ShardedStateDict> {
+    if (![...this.moments.values()].some(localRange)) return this.stateDict();
+    return { tensors: await localTensors(this.moments), values: this.savedValues() };
+  }
+
+  /** @internal */
+  shardRange(name: string): ElementRange | undefined {
+    return localRange(this.moments.get(name));
+  }
+
+  loadStateDict({ tensors, values }: StateDict, ...extra: never[]): void {
+    checkNoMoreArguments("loadStateDict(state)", extra);
+    const { lr, steps } = values;
     if (
       !Array.isArray(lr) ||
       !Array.isArray(steps) ||
       lr.length !== this.groups.length ||
-      steps.length !== this.slots.size
+      steps.length !== this.states.size
     ) {
       throw new Error(
-        `the saved state is not of an optimizer with ${this.slots.size} parameters in ${this.groups.length} groups`,
+        `the saved state is not of an optimizer with ${this.states.size} parameters in ${this.groups.length} groups`,
       );
     }
-    checkVariables(this.#variables, tensors, "optimizer");
-    for (const [name, variable] of this.#variables) variable.write(tensors[name]!.data);
-    for (const [index, group] of this.groups.entries()) group.lr = Number(lr[index]);
-    for (const [index, slot] of [...this.slots.values()].entries()) slot.steps = Number(steps[index]);
+    compareWithSaved(this.moments, tensors, "optimizer");
+    for (const [name, moment] of this.moments) moment.load(tensors[name]!);
+    this.loadValues({ lr, steps } as SavedValues);
   }
 
-  /** @internal Traces one parameter's update. `lr` is to be called at each run, since it follows the schedule. */
-  abstract update(slot: Slot<Settings>, gradient: Tensor, lr: () => number): void;
+  /** @internal */
+  savedValues(): SavedValues {
+    return { lr: this.groups.map(({ lr }) => lr), steps: Array.from(this.states.values(), ({ steps }) => steps) };
+  }
+
+  /** @internal */
+  loadValues({ lr, steps }: SavedValues): void {
+    for (const [index, group] of this.groups.entries()) group.lr = Number(lr[index]);
+    for (const [index, state] of [...this.states.values()].entries()) state.steps = Number(steps[index]);
+  }
 
   #add(parameter: unknown, settings: Settings, momentNames: string[]): void {
     if (!(parameter instanceof Parameter)) throw new TypeError(`an optimizer takes Parameters, but got ${parameter}`);
-    if (this.slots.has(parameter)) throw new Error(`the optimizer was given one parameter, ${parameter}, twice`);
-    const moments = Object.fromEntries(momentNames.map((name) => [name, new ModuleBuffer(parameter.shape)]));
-    for (const [name, moment] of Object.entries(moments)) this.#variables.set(`${this.slots.size}.${name}`, moment);
-    this.slots.set(parameter, { parameter, settings, moments, steps: 0 });
+    if (this.states.has(parameter)) throw new Error(`the optimizer was given one parameter, ${parameter}, twice`);
+    const moments = new Map(momentNames.map((name) => [name, new Shard(parameter.shape)]));
+    for (const [name, moment] of moments) this.moments.set(`${this.states.size}.${name}`, moment);
+    this.states.set(parameter, { settings, moments, steps: 0 });
   }
 }
+
+/** @internal Each group's learning rate, and how often each parameter has been updated. */
+export type SavedValues = { lr: number[]; steps: number[] };

@@ -1,5 +1,6 @@
-import { checkOptionNames, wholeNumber } from "../../../common/arguments.js";
+import { checkNoMoreArguments, checkOptionNames, wholeNumber } from "../../../common/arguments.js";
 import type { StateDict } from "../../../worker/state/stateful.js";
+import { isAllFinite } from "../../nn/optimizers/kernels.js";
 import type { LossScaler } from "./hook.js";
 
 export interface LossScalerOptions {
@@ -23,7 +24,8 @@ export class DynamicLossScaler implements LossScaler {
   #goodSteps = 0;
   #skippedSteps = 0;
 
-  constructor(options: LossScalerOptions = {}) {
+  constructor(options: LossScalerOptions = {}, ...extra: never[]) {
+    checkNoMoreArguments("new DynamicLossScaler(options)", extra);
     checkOptionNames("loss scaler", options, ["initialScale", "growthFactor", "backoffFactor", "growthInterval"]);
     const { initialScale = 65536, growthFactor = 2, backoffFactor = 0.5, growthInterval = 2000 } = options;
     if (!isScale(initialScale)) throw new RangeError("the loss scaler's initialScale must be a positive float32");
@@ -82,11 +84,4 @@ export class DynamicLossScaler implements LossScaler {
 
 function isScale(value: unknown): value is number {
   return typeof value === "number" && value > 0 && Number.isFinite(Math.fround(value));
-}
-
-/** A double cannot overflow from adding float32 values, so the sum is finite exactly when all of them are. */
-function isAllFinite(values: Float32Array): boolean {
-  let sum = 0;
-  for (let i = 0; i < values.length; i++) sum += values[i]!;
-  return Number.isFinite(sum);
 }

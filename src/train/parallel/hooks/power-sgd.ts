@@ -1,4 +1,4 @@
-import { checkOptionNames, wholeNumber } from "../../../common/arguments.js";
+import { checkNoMoreArguments, checkOptionNames, wholeNumber } from "../../../common/arguments.js";
 import { Random } from "../../../worker/data/random.js";
 import type { ProcessGroup } from "../../../worker/process-group.js";
 import type { HostTensor, StateDict, Stateful } from "../../../worker/state/stateful.js";
@@ -38,7 +38,8 @@ const NAMES = [
 ] as const;
 
 /** Sends each gradient matrix M as two thin factors, with M ≈ PQᵀ (Vogels, Karimireddy and Jaggi, 2019). */
-export function powerSgdHook(options: PowerSgdOptions = {}): GradientHook & Stateful<ProcessGroup> {
+export function powerSgdHook(options: PowerSgdOptions = {}, ...extra: never[]): GradientHook & Stateful<ProcessGroup> {
+  checkNoMoreArguments("powerSgdHook(options)", extra);
   checkOptionNames("PowerSGD", options, NAMES);
   const { rank = 1, startStep = 1000, minCompressionRate = 2, dtype = "float32", seed = 0 } = options;
   const { errorFeedback = true, warmStart = true, batched = false } = options;
