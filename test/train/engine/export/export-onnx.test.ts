@@ -5,6 +5,7 @@ import { expect, test } from "vitest";
 import * as ts from "../../../../src/train/index.js";
 import { describeWith } from "../../../support/peers.js";
 import { scratchFolder } from "../../../support/scratch.js";
+import { cases, prepare } from "../../nn/cases.js";
 import { expectClose, floats, integers } from "../arrays.js";
 import { usePython } from "../python-session.js";
 
@@ -112,6 +113,14 @@ describeWith(["pytorch"], "in Python", () => {
       expect(domains).toEqual([""]);
       expectAll(outputs, expected);
     }
+  });
+
+  test.each(cases.filter(({ penalty }) => !penalty))("$name can be exported", async (example) => {
+    const { inputs, run = (m, input) => m.forward(input) } = example;
+    const [path, module] = [join(scratchFolder(), "model.onnx"), (await prepare(example)).eval()];
+    const fn = (...tensors) => run(module, ...tensors);
+    await ts.exportOnnx(path, fn, inputs);
+    expectAll((await python(RUN_IN_PYTHON, { path, inputs })).outputs, [await ts.compile(fn)(...inputs)]);
   });
 
   test("inputs and outputs have the names and free axes that were asked for", async () => {

@@ -46,6 +46,7 @@ const UNARY = [
   ["x.isNaN()", "x.isnan()"],
   ["x.isFinite()", "x.isfinite()"],
   "x.bool()",
+  ["x.silu()", "F.silu(x)"],
   "x.relu().sqrt()",
 ];
 const BINARY = [
@@ -72,6 +73,10 @@ const TOTALS = [
   ["x.var(1, { correction: 0, keepDims: true })", "x.var(1, correction=0, keepdim=True)"],
   ["x.logSumExp(1)", "x.logsumexp(1)"],
   "x.cumsum(1)",
+  "x.softmax(1)",
+  "x.logSoftmax(1)",
+  "x.softmax(0)",
+  "x.logSoftmax(0)",
   "x.gt(0).any(1)",
   "x.gt(0).all(1)",
   "x.gt(0).sum(0)",
