@@ -42,11 +42,12 @@ export function describeLength(samples: readonly number[]): number | string {
   return offset === 0 ? product : `${product}${offset > 0 ? "+" : ""}${offset}`;
 }
 
-/** Builds constants from the batch size, which `input` has as its first length. */
+/** Builds constants from the batch size, which is the length of one axis of `input`. */
 export class BatchArithmetic {
   constructor(
     readonly graph: Graph,
-    readonly input: () => Value,
+    readonly input: Value,
+    readonly axis: number,
   ) {}
 
   /** One value for a constant that each trace has a version of. */
@@ -65,10 +66,9 @@ export class BatchArithmetic {
 
   #evaluate(formulas: readonly (Formula | undefined)[], shape: Value["shape"]): Value {
     if (!formulas.every((formula) => Number.isInteger(formula?.offset))) throw dependsOnBatchSize("a constant");
-    const { graph } = this;
-    const input = this.input();
+    const { graph, input, axis } = this;
     const lengths = graph.op("Shape", [input], [input.shape.length], {}, "int64");
-    const batch = graph.op("Gather", [lengths, graph.scalar(0, "int64")], []);
+    const batch = graph.op("Gather", [lengths, graph.scalar(axis, "int64")], []);
     const list = (pick: (formula: Formula) => number): Value =>
       graph.constant((formulas as Formula[]).map(pick), shape, "int64");
     const factors = (power: number): Value => list((formula) => (formula.power === power ? formula.factor : 0));

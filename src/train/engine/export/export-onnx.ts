@@ -1,10 +1,11 @@
-import { checkNoMoreArguments, checkOptionNames, wholeNumber } from "../../../common/arguments.js";
+import { checkNoMoreArguments, checkOptionNames } from "../../../common/arguments.js";
 import { messageOf } from "../../../common/errors.js";
 import type { HostTensor } from "../../../worker/state/stateful.js";
 import { batchTensors, type TensorFunction } from "../compile.js";
-import { describeType, range, type Value, type ValueType } from "../graph/graph.js";
+import { describeType, range, type Shape, type Value, type ValueType } from "../graph/graph.js";
 import { dense } from "../graph/view.js";
 import { typesOf } from "../run/batch.js";
+import { axisOf } from "../tensor/axes.js";
 import { checkFlag } from "../tensor/operands.js";
 import { Tensor } from "../tensor/tensor.js";
 import { Trace } from "../tensor/trace.js";
@@ -13,8 +14,11 @@ import { declaredType, mergeTraces, type TracedFunction } from "./model.js";
 import { writeModel } from "./write.js";
 
 export interface ExportOptions {
-  /** Leaves the first axis free: that of every input, or of the inputs at these positions. Default: false. */
-  dynamicBatch?: boolean | readonly number[];
+  /**
+   * Leaves the batch size free. `true` means the first axis of every input. A list gives each input's batch axis, or
+   * null for one that has none. Default: false.
+   */
+  dynamicBatch?: boolean | readonly (number | null)[];
   /** Default: `input` if there is one, else `input_0`, `input_1` and so on. */
   inputNames?: readonly string[];
   /** Default: `output` if there is one, else `output_0`, `output_1` and so on. */
@@ -40,12 +44,16 @@ function traceForExport(fn: TensorFunction<unknown>, types: readonly ValueType[]
   return { trace, outputs };
 }
 
-function traceAtTrialSizes(fn: TensorFunction<unknown>, types: ValueType[], batched: number[]): TracedFunction[] {
+/** For each input, the axis whose length is the batch size. */
+type BatchAxes = readonly (number | undefined)[];
+
+function withBatchSize<Size>(shape: Shape, axis: number | undefined, size: Size): (number | Size)[] {
+  return shape.map((length, each) => (each === axis ? size : length));
+}
+
+function traceAtTrialSizes(fn: TensorFunction<unknown>, types: ValueType[], axes: BatchAxes): TracedFunction[] {
   return TRIAL_SIZES.map((size) => {
-    const resized = types.map(({ shape, dtype }, at) => ({
-      dtype,
-      shape: batched.includes(at) ? shape.with(0, size) : shape,
-    }));
+    const resized = types.map(({ shape, dtype }, at) => ({ dtype, shape: withBatchSize(shape, axes[at], size) }));
     try {
       return traceForExport(fn, resized);
     } catch (cause) {
@@ -56,16 +64,16 @@ function traceAtTrialSizes(fn: TensorFunction<unknown>, types: ValueType[], batc
   });
 }
 
-function batchedPositions(types: readonly ValueType[], dynamicBatch: ExportOptions["dynamicBatch"]): number[] {
-  const positions = Array.isArray(dynamicBatch)
-    ? dynamicBatch.map((position) => wholeNumber("a position in dynamicBatch", position, 0, types.length - 1))
-    : range(types.length).filter((at) => checkFlag("dynamicBatch", dynamicBatch) && types[at]!.shape.length > 0);
-  const sizes = new Set(positions.map((at) => types[at]!.shape[0]));
-  if (sizes.size <= 1 && !sizes.has(undefined)) return positions;
-  const inputs = positions.map((at) => describeType(types[at]!)).join(", ");
-  throw new RangeError(
-    `the inputs ${inputs} share no batch size; give dynamicBatch the positions of those that have it`,
-  );
+function batchAxesOf(types: readonly ValueType[], dynamicBatch: ExportOptions["dynamicBatch"]): BatchAxes {
+  const given: readonly (number | null)[] = Array.isArray(dynamicBatch)
+    ? dynamicBatch
+    : types.map(({ shape }) => (checkFlag("dynamicBatch", dynamicBatch) && shape.length > 0 ? 0 : null));
+  const advice = "give dynamicBatch a list of each input's batch axis, with null for one that has none";
+  if (given.length !== types.length) throw new RangeError(`there are ${types.length} inputs; ${advice}`);
+  const axes = types.map((type, at) => (given[at] === null ? undefined : axisOf(type, given[at]!)));
+  const sizes = new Set(axes.flatMap((axis, at) => (axis === undefined ? [] : types[at]!.shape[axis])));
+  if (sizes.size <= 1) return axes;
+  throw new RangeError(`the inputs ${types.map(describeType).join(", ")} share no batch size; ${advice}`);
 }
 
 function namesOf(kind: "input" | "output", count: number, given: readonly string[] | undefined): readonly string[] {
@@ -92,12 +100,13 @@ export async function exportOnnx(
   checkNoMoreArguments(signature, extra);
   checkOptionNames("exportOnnx", options, ["dynamicBatch", "inputNames", "outputNames", "externalData"]);
   const types = typesOf(exampleInputs);
-  const batched = batchedPositions(types, options.dynamicBatch);
+  const axes = batchAxesOf(types, options.dynamicBatch);
+  const batched = axes.findIndex((axis) => axis !== undefined);
   // Errors that have nothing to do with the batch size come from here, in the example's own shapes.
   const asGiven = traceForExport(fn, types);
-  const traced = batched.length > 0 ? traceAtTrialSizes(fn, types, batched) : [asGiven];
+  const traced = batched >= 0 ? traceAtTrialSizes(fn, types, axes) : [asGiven];
   const declared = types.map((type, at) => declaredType(exampleInputs[at]!.data, type));
-  const model = mergeTraces(traced, declared, batched[0]!);
+  const model = mergeTraces(traced, declared, { input: batched, axis: axes[batched]! });
 
   const { inputs, outputs } = model;
   const names = [
@@ -107,7 +116,7 @@ export async function exportOnnx(
   if (new Set(names).size < names.length) throw new TypeError(`the names ${names.join(", ")} must all differ`);
   const ports = [...inputs, ...outputs];
   const dimensions = [
-    ...types.map(({ shape }, at) => (batched.includes(at) ? ["batch", ...shape.slice(1)] : shape)),
+    ...types.map(({ shape }, at) => withBatchSize(shape, axes[at], "batch")),
     ...outputs.map(({ shape }, at) =>
       shape.map((_, axis) => describeLength(traced.map((each) => each.outputs[at]!.shape[axis]!))),
     ),

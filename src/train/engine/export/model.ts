@@ -46,13 +46,17 @@ function checkStandard({ op, attributes }: Node): void {
 
 /**
  * Makes one model of a function's traces at one or all of the trial sizes. `declared` are the inputs as the model's
- * users will pass them, and `batched` is the position of one that has the batch size.
+ * users will pass them, and `batch` says where among them the batch size can be read.
  */
-export function mergeTraces(traced: Versions<TracedFunction>, declared: readonly ValueType[], batched: number): Model {
+export function mergeTraces(
+  traced: Versions<TracedFunction>,
+  declared: readonly ValueType[],
+  batch: { input: number; axis: number },
+): Model {
   const graph = new Graph();
   const inputs = declared.map((type) => graph.input(type));
   const weights = new Map<Value, Storage>();
-  const arithmetic = new BatchArithmetic(graph, () => inputs[batched]!);
+  const arithmetic = new BatchArithmetic(graph, inputs[batch.input]!, batch.axis);
   const merged = new Map<string, readonly Value[]>();
   const read = (values: Versions<Value>): Value =>
     merged.get(keyOf(makersOf(values)))![values[0]!.node.outputs.indexOf(values[0]!)]!;

@@ -40,7 +40,8 @@ function reduceMiddle(graph: Graph, op: Reduction, value: Value, layout: Layout)
   const result = reduceOnce(graph, op, value, layout);
   if (!isFloat || op === "ReduceSum" || op === "ReduceProd") return result;
   // ReduceMax and ReduceMin skip NaNs. The sum of magnitudes is NaN just when an element is, and else at least 0.
-  const zeroOrNaN = graph.op("Min", [reduceOnce(graph, "ReduceL1", value, layout), graph.scalar(0)], result.shape);
+  const magnitudes = reduceOnce(graph, "ReduceSum", graph.op("Abs", [value], value.shape), layout);
+  const zeroOrNaN = graph.op("Min", [magnitudes, graph.scalar(0)], result.shape);
   return graph.op("Add", [result, zeroOrNaN], result.shape);
 }
 

@@ -30,7 +30,8 @@ import onnx, onnxruntime
 onnx.checker.check_model(path, full_check=True)
 graph = onnx.load(path, load_external_data=False).graph
 session = onnxruntime.InferenceSession(path)
-arrays = [(x.int() if x.dtype == torch.int64 else x).numpy() for x in inputs]
+types = [onnx.helper.tensor_dtype_to_np_dtype(port.type.tensor_type.elem_type) for port in graph.input]
+arrays = [x.numpy().astype(dtype) for x, dtype in zip(inputs, types)]
 result = {
     "domains": sorted({node.domain for node in graph.node}),
     "ports": {port.name: [d.dim_param or d.dim_value for d in port.type.tensor_type.shape.dim] for port in [*graph.input, *graph.output]},
@@ -124,11 +125,12 @@ describeWith(["pytorch"], "in Python", () => {
   });
 
   test("inputs and outputs have the names and free axes that were asked for", async () => {
-    const [path, inputs] = [join(scratchFolder(), "model.onnx"), [floats([3]), floats([2, 3])]];
-    const options = { dynamicBatch: [1], inputNames: ["v1", "rows"], outputNames: ["same", "flat"] };
+    const [path, inputs] = [join(scratchFolder(), "model.onnx"), [floats([3, 1]), floats([3, 2])]];
+    const options = { dynamicBatch: [null, 1], inputNames: ["v1", "rows"], outputNames: ["same", "flat"] };
     await ts.exportOnnx(path, (bias, x) => [x, x.add(bias).flatten()], inputs, options);
-    const { ports } = await python(RUN_IN_PYTHON, { path, inputs });
-    expect(ports).toEqual({ v1: [3], rows: ["batch", 3], same: ["batch", 3], flat: ["3*batch"] });
+    const { ports, outputs } = await python(RUN_IN_PYTHON, { path, inputs });
+    expect(outputs[1].shape).toEqual([6]);
+    expect(ports).toEqual({ v1: [3, 1], rows: [3, "batch"], same: [3, "batch"], flat: ["3*batch"] });
   });
 
   test("weights can lie in a second file", async () => {
@@ -172,6 +174,7 @@ test.each([
   [(x) => x.reshape([2, -1]), { dynamicBatch: true }, "a batch of 101 fails"],
   [(x) => x.chunk(2)[0], { dynamicBatch: true }, "cannot be left free"],
   [(x) => (x.shape[0] > 110 ? x.exp() : x.neg()), { dynamicBatch: true }, "cannot be left free"],
+  [(x) => x, { dynamicBatch: [0, 0] }, "each input's batch axis"],
   [(x) => x, { dynamic_batch: true }, "dynamicBatch?"],
   [(x) => x, { outputNames: ["input"] }, "must all differ"],
   [async (x) => x, {}, "cannot be async"],

@@ -48,6 +48,9 @@ const UNARY = [
   "x.bool()",
   ["x.silu()", "F.silu(x)"],
   "x.relu().sqrt()",
+  "x.relu().log()",
+  "x.relu().pow(0.3)",
+  "x.relu().mul(2).rsqrt()",
 ];
 const BINARY = [
   ..."add sub mul div pow maximum minimum eq ne lt le gt ge logicalAnd logicalOr logicalXor"

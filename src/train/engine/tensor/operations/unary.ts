@@ -105,8 +105,25 @@ export function sigmoid(input: Tensor): Tensor {
   );
 }
 
+/**
+ * Whether a gradient can be infinite although the model is sound, as that of `sqrt` is at 0. The search ends at matrix
+ * products and convolutions, since an infinity in one of those spoils its weight's gradient in any case.
+ */
+function mayHavePoles(gradient: Tensor): boolean {
+  const found = new Set([gradient.view.base]);
+  for (const { node, dtype } of found) {
+    if (dtype === "bool" || /Gemm|MatMul|Conv/.test(node.op)) continue;
+    if (/^(Reciprocal|Pow|Log)$/.test(node.op) || (node.op === "Div" && !node.inputs[1]!.node.data)) return true;
+    for (const input of node.inputs) found.add(input);
+  }
+  return false;
+}
+
 export function relu(input: Tensor): Tensor {
-  const output = unary("Relu", input, (gradient, _, y) => where(y.le(0), 0, gradient));
+  // Multiplying by a mask takes less than half the time of `where`, but turns a masked infinity into NaN.
+  const output = unary("Relu", input, (gradient, _, y) =>
+    mayHavePoles(gradient) ? where(y.le(0), 0, gradient) : gradient.mul(y.le(0).logicalNot()),
+  );
   reluInputs.set(output, input);
   return output;
 }
