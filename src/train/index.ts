@@ -32,6 +32,7 @@ export { type ExportOptions, exportOnnx } from "./engine/export/export-onnx.js";
 export type { Shape } from "./engine/graph/graph.js";
 export { UnsupportedOperationError } from "./engine/lower/rule.js";
 export { manualSeed, randomNormal, randomUniform } from "./engine/random.js";
+export { type MemoryByKind, OutOfMemoryError } from "./engine/run/memory.js";
 export type { Device } from "./engine/run/session.js";
 export {
   activationCheckpoint,
@@ -99,8 +100,9 @@ export {
   l1Loss,
   mseLoss,
 } from "./nn/losses.js";
-export { type Layer, Module, Sequential } from "./nn/module.js";
+export { type IncompatibleKeys, type Layer, type LoadOptions, Module, Sequential } from "./nn/module.js";
 export { Adam, type AdamOptions, AdamW } from "./nn/optimizers/adam.js";
+export { ExponentialMovingAverage, type MovingAverageOptions } from "./nn/optimizers/moving-average.js";
 export type { Optimizer } from "./nn/optimizers/optimizer.js";
 export { cosineDecay, multiStepDecay, type Schedule, stepDecay, warmup } from "./nn/optimizers/schedules.js";
 export { SGD, type SgdOptions } from "./nn/optimizers/sgd.js";

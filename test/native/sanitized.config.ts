@@ -4,6 +4,7 @@ import { defineConfig } from "vitest/config";
 export default defineConfig({
   test: {
     include: [
+      "test/train/nn/optimizers/kernels.test.ts",
       "test/worker/collectives/{operations,arithmetic,group,failures,processes,arrays}.test.ts",
       "test/train/engine/run/{program,direct}.test.ts",
       "test/train/engine/schedule/transfers.test.ts",
