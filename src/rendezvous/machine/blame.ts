@@ -48,7 +48,7 @@ export function closeOldCases(job: Job, lastedMs: number): void {
 /** Lays a failed generation at the door of the nodes on which it began, or of the script. */
 export function assignBlame(step: Step, root: Failure, afterMs: number): void {
   const { job } = step;
-  const strike = { symptom: symptomOf(root), afterMs };
+  const strike = { symptom: symptomOf(root), afterMs, time: step.now };
   const isSame = ({ symptom }: Strike): boolean => symptom === strike.symptom;
   if (root.kind === "node" || root.secondary || job.scriptFaults.some(isSame)) return;
   const culprits = culpritsOf(job, root).map((node) =>

@@ -43,6 +43,26 @@ function endOfLastCall(job: Job, members: number, newcomers: readonly Node[]): n
   return Math.min(renewed, begunBy.joinedAt + MAX_LAST_CALLS * lastCallMs);
 }
 
+/**
+ * The workers that outlived the last server hold the newest state, so a new server does not start without them just
+ * because spares, which have nothing to stop, came back sooner.
+ */
+function waitForSurvivors(job: Job, now: number): Quorum | undefined {
+  const nodes = [...job.nodes.values()];
+  const survivors = nodes.filter(
+    ({ report, leaving, away }) => report.generation === job.highestGeneration && !leaving && !away,
+  );
+  const busy = survivors.filter(({ report }) => report.state !== "idle").map(({ info }) => nameOf(info));
+  if (busy.length > 0) return { state: "blocked", reason: `waiting for ${listOf(busy)} to stop` };
+  const until = (nodes[0]?.joinedAt ?? now) + RETURNING_LAST_CALL_MS;
+  if (survivors.length > 0 || now >= until) return undefined;
+  return {
+    state: "lastCall",
+    reason: `waiting for the nodes of generation ${job.highestGeneration} to come back`,
+    until,
+  };
+}
+
 /** Who would be in a generation that started now, or why none can. */
 export function findQuorum(job: Job, now: number): Quorum {
   const { minNodes, maxNodes, lastCallMs } = job.settings;
@@ -56,6 +76,8 @@ export function findQuorum(job: Job, now: number): Quorum {
     else if (!node.away && node.report.state === "idle" && !(isRunning && needsHealthCheck(job, node)))
       newcomers.push(node);
   }
+  const isTakeover = job.run.size === 0 && job.highestGeneration > 0;
+  if (isTakeover) newcomers.sort((a, b) => b.report.generation - a.report.generation);
   newcomers.splice(maxNodes - members.length);
   members.sort((a, b) => a.assignment!.groupRank - b.assignment!.groupRank);
   const nodes = [...members, ...newcomers];
@@ -64,6 +86,8 @@ export function findQuorum(job: Job, now: number): Quorum {
   if (away.length > 0) return { state: "blocked", reason: `waiting for ${listOf(away)} to reconnect` };
   if (nodes.length < minNodes) return { state: "short", reason: explainShortfall(job, nodes) };
 
+  const delay = isTakeover && waitForSurvivors(job, now);
+  if (delay) return delay;
   // Survivors that are enough by themselves have stopped training already, so they wait for nobody.
   const isRecovery = !isRunning && members.length >= minNodes;
   if (!isRecovery && newcomers.length > 0 && nodes.length < maxNodes) {

@@ -46,21 +46,27 @@ function endProbation(step: Step, node: Node): void {
   else pardon(step, node, `it has stayed connected for ${PROBATION_MS / 60_000} minutes`);
 }
 
+/** The nodes under suspicion that the job needs to reach its minimum: those that have been no trouble for longest. */
+function lastResorts(job: Job): Node[] {
+  // A member that is reconnecting counts, since the job waits for it.
+  const isCounted = (node: Node): boolean => !node.leaving && !exclusionOf(node) && !(node.away && !node.assignment);
+  const shortfall = job.settings.minNodes - countNodes(job, isCounted);
+  if (shortfall <= 0) return [];
+  const lastTrouble = ({ strikes, dropouts }: Node): number =>
+    Math.max(strikes.at(-1)?.time ?? 0, dropouts.at(-1) ?? 0);
+  const suspects = [...job.nodes.values()].filter((node) => node.objection && isUsable(node));
+  return suspects.sort((a, b) => lastTrouble(a) - lastTrouble(b)).slice(0, shortfall);
+}
+
 /** Brings each node's `setAside` up to date, and records every change. */
 export function reviewNodes(step: Step): void {
   const { job } = step;
   for (const node of job.nodes.values()) endProbation(step, node);
   const isGathering = job.phase.name === "gathering";
-  // A member that is reconnecting counts, since the job waits for it.
-  const isCounted = (node: Node): boolean => !node.leaving && !exclusionOf(node) && !(node.away && !node.assignment);
-  let shortfall = isGathering ? job.settings.minNodes - countNodes(job, isCounted) : 0;
-
+  const needed = new Set(isGathering ? lastResorts(job) : []);
   for (const node of job.nodes.values()) {
     const exclusion = exclusionOf(node);
-    const isNeeded =
-      exclusion !== undefined &&
-      isAdvisory(exclusion) &&
-      (isGathering ? isUsable(node) && shortfall-- > 0 : node.assignment !== undefined);
+    const isNeeded = isGathering ? needed.has(node) : node.assignment && exclusion && isAdvisory(exclusion);
     if (exclusion && !isNeeded) {
       if (node.setAside?.cause === exclusion.cause) continue;
       const { id, host, pid } = node.info;

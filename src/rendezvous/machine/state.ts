@@ -39,6 +39,7 @@ export interface Strike {
   readonly symptom: string;
   /** How long the generation had run. */
   readonly afterMs: number;
+  readonly time: number;
 }
 
 /** A node that was lost, remembered in case it, or a new agent on its host, comes back. */

@@ -166,6 +166,17 @@ test("a new server carries on from the counters that survivors bring", () => {
   expect(s.pass(2)).toEqual(["a run g8 rank 0/1 restarts 3"]);
 });
 
+test("a new server waits for the nodes that hold the state, and prefers them to spares", () => {
+  const s = script();
+  const progress = { runId: "run", generation: 7, restarts: 0 };
+  expect(s.join("spare1", {}, { progress })).toEqual(["spare1 wait"]);
+  expect(s.join("spare2", {}, { progress })).toEqual(["spare2 wait"]);
+  s.join("a", {}, { progress, report: { generation: 7, state: "running", failures: [] } });
+  s.pass(20);
+  s.send({ type: "report", nodeId: "a", report: { generation: 7, state: "idle", failures: [] } });
+  expect(s.members()).toEqual(["spare1", "a"]);
+});
+
 test("a round costs two messages a node", () => {
   const s = script({ minNodes: 200, maxNodes: 200 });
   expect(Array.from({ length: 200 }, (_, index) => s.join(`n${index}`)).flat()).toHaveLength(399);

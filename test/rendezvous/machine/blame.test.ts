@@ -45,6 +45,14 @@ test("a job that cannot do without a bad node keeps it, and recalls it when it f
   expect(s.idle("a")).toEqual(["bad readmitted", expect.stringMatching(/^a run/), expect.stringMatching(/^bad run/)]);
 });
 
+test("of two nodes under suspicion, a job that needs one takes the one that failed longer ago", () => {
+  const s = running(["worse", "bad", "a"], { ...patient, minNodes: 2 });
+  failOn(s, "bad", 3, { exitCode: 2 });
+  s.pass(5);
+  failOn(s, "worse", 3, { exitCode: 3 });
+  expect(s.members()).toEqual(["bad", "a"]);
+});
+
 test("a hang counts against the node that holds the rank", () => {
   const s = running(["a", "bad"], patient);
   for (const generation of [1, 2, 3]) {
