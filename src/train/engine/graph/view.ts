@@ -60,7 +60,7 @@ export function withoutRepeats({ base, axes }: View): View {
   );
 }
 
-function mergedRuns(view: View): Run[] {
+export function mergedRuns(view: View): Run[] {
   const merged: Run[] = [];
   for (const run of view.axes.flat()) {
     const outer = merged.at(-1);
