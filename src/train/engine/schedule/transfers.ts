@@ -69,7 +69,8 @@ export function withFetches(
   };
   const copy = (node: Node): Node => {
     const inputs = node.inputs.map(copyOf);
-    const beforeWidening = node.op === "Cast" && inputs[0]!.node.op === "Cast" ? inputs[0]!.node.inputs[0]! : undefined;
+    const narrows = node.op === "Cast" && node.outputs[0]!.dtype !== "float32";
+    const beforeWidening = narrows && inputs[0]!.node.op === "Cast" ? inputs[0]!.node.inputs[0]! : undefined;
     if (beforeWidening?.node.op === "part" && beforeWidening.dtype === node.outputs[0]!.dtype)
       return beforeWidening.node;
     const made = graph.add(node.op, inputs, node.outputs, { attributes: node.attributes, data: node.data });
