@@ -6,7 +6,6 @@ import * as activations from "./operations/activations.js";
 import * as arithmetic from "./operations/arithmetic.js";
 import * as comparisons from "./operations/comparisons.js";
 import * as indexing from "./operations/indexing.js";
-import * as products from "./operations/products.js";
 import * as reductions from "./operations/reductions.js";
 import * as shapes from "./operations/shapes.js";
 import * as unary from "./operations/unary.js";
@@ -24,7 +23,6 @@ declare module "./tensor.js" {
       Methods<typeof arithmetic>,
       Methods<typeof comparisons>,
       Methods<typeof indexing>,
-      Methods<typeof products>,
       Methods<typeof reductions>,
       Methods<typeof shapes>,
       Methods<typeof unary> {}
@@ -32,7 +30,7 @@ declare module "./tensor.js" {
 
 type Implementation = (...inputs: unknown[]) => Tensor | Tensor[];
 
-const FILES = [activations, arithmetic, comparisons, indexing, products, reductions, shapes, unary];
+const FILES = [activations, arithmetic, comparisons, indexing, reductions, shapes, unary];
 /** These take a list of numbers one by one, too. */
 const VARIADIC = new Set(["reshape", "permute", "expand", "repeat", "flip"]);
 

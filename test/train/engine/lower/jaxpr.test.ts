@@ -106,6 +106,22 @@ test("random programs give jax-js's values and gradients", async () => {
   await fc.assert(property, { seed: 1, numRuns: Number(process.env.TSRUN_PROPERTY_RUNS ?? 150) });
 });
 
+test.each(Object.keys(steps))("the second derivative through %s is the slope of the first", async (name) => {
+  const [input, direction] = [floats([2, 3, 4]), floats([2, 3, 4], 1)];
+  const [slope, difference] = await compile((x, along) => {
+    const first = (at) =>
+      grad(
+        jaxOp((array) => steps[name](array, 7, 5), at)
+          .sin()
+          .sum(),
+        [at],
+      )[0];
+    const [before, after] = [-0.002, 0.002].map((step) => first(x.add(along.mul(step))));
+    return [...grad(first(x), [x], along), after.sub(before).div(0.004)];
+  })(input, direction);
+  expectClose(slope, difference, "the second derivative", 0.02);
+});
+
 test.each([
   ["floor and ceil", (x) => np.floor(x.ref).add(np.ceil(x))],
   [

@@ -1,7 +1,8 @@
 import { checkOptionNames } from "../../../../common/arguments.js";
 import { where } from "../creation.js";
+import { batchLabels, multiplyAll } from "../einsum.js";
 import { elementwise, promote, withSlopes } from "../operands.js";
-import { type Operand, scalar, type Tensor, tensorOf } from "../tensor.js";
+import { checkTensor, type Operand, scalar, type Tensor, tensorOf } from "../tensor.js";
 
 function scaled(what: string, other: Operand, options: { alpha?: number } = {}): Operand {
   checkOptionNames(what, options, ["alpha"]);
@@ -114,6 +115,21 @@ export function pow(input: Tensor, exponent: Operand): Tensor {
     (gradient) => where(power.eq(0), 0, mul(gradient, mul(power, pow(x, sub(power, 1))))),
     (gradient, y) => mul(gradient, where(x.eq(0).logicalAnd(power.ge(0)), 0, mul(y, x.log()))),
   );
+}
+
+/** The product of the last two axes, for each place in the others. A vector stands for a row on the left, or a column. */
+export function matmul(input: Tensor, other: Tensor): Tensor {
+  const [left, right] = [input.shape.length, checkTensor(other).shape.length];
+  if (left === 0 || right === 0 || input.shape.at(-1) !== other.shape.at(right > 1 ? -2 : -1)) {
+    throw new RangeError(`${input} and ${other} cannot be multiplied as matrices`);
+  }
+  const batchOf = (rank: number): string[] => batchLabels(Math.max(rank - 2, 0));
+  const [rows, columns] = [left > 1 ? ["m"] : [], right > 1 ? ["n"] : []];
+  const operands = [
+    { tensor: input, labels: [...batchOf(left), ...rows, "k"] },
+    { tensor: other, labels: [...batchOf(right), "k", ...columns] },
+  ];
+  return multiplyAll(operands, [...batchOf(Math.max(left, right)), ...rows, ...columns]);
 }
 
 /** Equal operands share the gradient. */
