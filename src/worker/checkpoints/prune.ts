@@ -15,6 +15,7 @@ export interface Fresh {
   verdict: Verdict;
 }
 
+type Surveyed = Candidate & { verdict: Verdict | undefined };
 type Judged = Candidate & Verdict;
 
 export class Pruner {
@@ -27,42 +28,46 @@ export class Pruner {
 
   /** Every rank that wrote calls it. Of those that share a disk, one is its keeper, and does the removing. */
   async prune(sharing: Sharing, fresh: Fresh, isKeeper: boolean): Promise<void> {
-    const { folder, policy } = this;
-    const task = `remove old checkpoints from ${folder.path}`;
-    const fromStep = policy.keepLast === Number.POSITIVE_INFINITY ? fresh.step : 0;
-    let own: Listed[] = [];
-    const survey = async (takesPart: boolean): Promise<(Candidate & { verdict: Verdict | undefined })[]> => {
-      const listings = await sharing.onEveryRank(task, async () => {
-        own = takesPart ? await listFolder(folder.path, fromStep) : [];
-        const verdictOn = (listed: Listed) =>
-          fresh.is(listed) ? fresh.verdict : folder.verdicts.get(versionOf(listed));
-        return own.map((listed) => ({ ...listed, verdict: verdictOn(listed) }));
-      });
-      const verdicts = new Map<string, Verdict | undefined>();
-      for (const { key, verdict } of listings.flat())
-        verdicts.set(key, verdicts.has(key) ? verdicts.get(key) && verdict : verdict);
-      return mergeListings(listings).map((candidate) => ({ ...candidate, verdict: verdicts.get(candidate.key) }));
-    };
-    const isReplaced = (listed: Listed): boolean => listed.step === fresh.step && !fresh.is(listed);
-    let found = await survey(isKeeper);
+    let { own, found } = await this.#survey(sharing, fresh, isKeeper);
     // Checkpoints from before this run must be read, and all ranks share that work.
-    if (sharing.worldSize > 1 && found.some((each) => !each.verdict && !isReplaced(each))) found = await survey(true);
-    const judged: Judged[] = [];
-    for (const candidate of found.filter((each) => !isReplaced(each))) {
-      judged.push({ ...candidate, ...(candidate.verdict ?? (await judge(candidate, sharing))) });
+    if (sharing.worldSize > 1 && found.some(({ verdict }) => !verdict)) {
+      ({ own, found } = await this.#survey(sharing, fresh, true));
     }
-    const byKey = new Map(judged.map(({ key, isSound, score, nonFinite }) => [key, { isSound, score, nonFinite }]));
-    folder.verdicts = new Map(
-      own.flatMap((each) => (byKey.has(each.key) ? [[versionOf(each), byKey.get(each.key)!]] : [])),
-    );
+    const verdicts = new Map<string, Verdict>();
+    for (const each of found) verdicts.set(each.key, each.verdict ?? (await judge(each, sharing)));
+    const judgedHere = own.filter(({ key }) => verdicts.has(key));
+    this.folder.verdicts = new Map(judgedHere.map((listed) => [versionOf(listed), verdicts.get(listed.key)!]));
 
+    const judged = found.map((each): Judged => ({ ...each, ...verdicts.get(each.key)! }));
     const upToNow = judged.filter(({ step }) => step <= fresh.step);
-    const doomed = new Set(expired(upToNow, policy).map(({ key }) => key));
-    await sharing.onEveryRank(task, async () => {
-      for (const listed of isKeeper ? own : [])
-        if (doomed.has(listed.key) || isReplaced(listed)) await folder.remove(listed);
+    const doomed = new Set(expired(upToNow, this.policy).map(({ key }) => key));
+    const unwanted = isKeeper ? own.filter((listed) => doomed.has(listed.key) || isReplaced(listed, fresh)) : [];
+    await sharing.onEveryRank(this.#task, async () => {
+      for (const listed of unwanted) await this.folder.remove(listed);
     });
     this.#warn(sharing, fresh, judged, lastBeforeNonFinite(upToNow)[0]);
+  }
+
+  get #task(): string {
+    return `remove old checkpoints from ${this.folder.path}`;
+  }
+
+  /** What this rank sees, and what all see, with a verdict wherever every rank that sees the checkpoint has one. */
+  async #survey(sharing: Sharing, fresh: Fresh, takesPart: boolean): Promise<{ own: Listed[]; found: Surveyed[] }> {
+    const { folder, policy } = this;
+    const fromStep = policy.keepLast === Number.POSITIVE_INFINITY ? fresh.step : 0;
+    const listings = await sharing.onEveryRank(this.#task, async () =>
+      (takesPart ? await listFolder(folder.path, fromStep) : []).map((listed) => ({
+        ...listed,
+        verdict: fresh.is(listed) ? fresh.verdict : folder.verdicts.get(versionOf(listed)),
+      })),
+    );
+    const verdicts = new Map<string, Verdict | undefined>();
+    for (const { key, verdict } of listings.flat()) {
+      if (!verdicts.has(key) || !verdict) verdicts.set(key, verdict);
+    }
+    const found = mergeListings(listings).filter((each) => !isReplaced(each, fresh));
+    return { own: listings[sharing.rank]!, found: found.map((each) => ({ ...each, verdict: verdicts.get(each.key) })) };
   }
 
   #warn(sharing: Sharing, { step, verdict }: Fresh, all: readonly Judged[], lastGood: Judged | undefined): void {
@@ -71,19 +76,18 @@ export class Pruner {
       this.#warned.add(topic);
     };
     const later = all.find((checkpoint) => checkpoint.step > step && checkpoint.isSound);
-    if (later) {
-      once(
-        "later",
-        `saved step ${step}, but a restart would prefer ${later.path}; move it away if it is from another run`,
-      );
-    }
+    const advice = "move it away if it is from another run";
+    if (later) once("later", `saved step ${step}, but a restart would prefer ${later.path}; ${advice}`);
     if (!lastGood) return;
-    const names = listOf(verdict.nonFinite!.filter((name) => !lastGood.nonFinite?.includes(name)));
-    once(
-      lastGood.key,
-      `step ${step} has NaN or an infinity in ${names}; ${lastGood.path} is from before that, and is kept`,
-    );
+    const before = new Set(lastGood.nonFinite);
+    const names = listOf(verdict.nonFinite!.filter((name) => !before.has(name)));
+    const comfort = `${lastGood.path} is from before that, and is kept`;
+    once(lastGood.key, `step ${step} has NaN or an infinity in ${names}; ${comfort}`);
   }
+}
+
+function isReplaced(checkpoint: Listed, fresh: Fresh): boolean {
+  return checkpoint.step === fresh.step && !fresh.is(checkpoint);
 }
 
 /** Changes when any of the files does. */
