@@ -28,19 +28,23 @@ async function startCluster() {
   return (jobId, nodeRank, env) => {
     const meeting = ["--rdzv-endpoint", `127.0.0.1:${port}`, "--rdzv-id", jobId, "--rdzv-conf", CONF];
     const node = ["--nnodes", 2, "--node-rank", nodeRank, "--nproc-per-node", 2 - nodeRank];
-    const args = [...meeting, ...node, "--max-restarts", FAULTS, fixture("model.ts")];
+    // Losing both copies of a shard before the first checkpoint costs further restarts.
+    const args = [...meeting, ...node, "--max-restarts", FAULTS * (env.SHARD ? WORLD_SIZE : 1), fixture("model.ts")];
     return startTsrun(args, { env: { TSRUN_TOKEN: "secret", ...env } });
   };
 }
 
-test.runIf(process.platform === "linux")(
-  `${FAULTS} faults (seed ${SEED}) change nothing in the weights, and leave no process behind`,
+test.runIf(process.platform === "linux").each([
+  ["unsharded", ""],
+  ["sharded parameters", "parameters"],
+])(
+  `%s: ${FAULTS} faults (seed ${SEED}) change nothing in the weights, and leave no process behind`,
   { timeout: 120_000 + FAULTS * 10_000 },
-  async () => {
+  async (_, SHARD) => {
     const random = new Random(SEED);
     const startAgent = await startCluster();
     const folder = scratchFolder();
-    const env = { STOP_FILE: join(folder, "stop"), CHECKPOINTS: join(folder, "checkpoints") };
+    const env = { STOP_FILE: join(folder, "stop"), CHECKPOINTS: join(folder, "checkpoints"), SHARD };
     const agents = [0, 1].map((nodeRank) => startAgent("chaos", nodeRank, env));
     const everyAgent = [...agents];
     const records = (event, among = everyAgent) =>
@@ -93,7 +97,7 @@ test.runIf(process.platform === "linux")(
       ).toHaveLength(1);
     const [{ step, hash }] = records("done");
     expect(steps.length).toBeGreaterThan(1);
-    const undisturbed = [0, 1].map((nodeRank) => startAgent("calm", nodeRank, { STEPS: String(step) }));
+    const undisturbed = [0, 1].map((nodeRank) => startAgent("calm", nodeRank, { STEPS: String(step), SHARD }));
     expect(await Promise.all(undisturbed.map((agent) => agent.exited))).toEqual([0, 0]);
     const endings = [...records("done"), ...records("done", undisturbed)];
     expect(endings.map((ending) => [ending.step, ending.hash])).toEqual(Array(2 * WORLD_SIZE).fill([step, hash]));
