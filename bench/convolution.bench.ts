@@ -13,7 +13,7 @@ const LAYERS = { Conv1d, Conv2d, ConvTranspose1d, ConvTranspose2d };
 type Kind = keyof typeof LAYERS;
 type Case = [kind: Kind, sizes: [number, number, number], options: Record<string, number>, input: number[]];
 
-const RUNS = 3;
+const RUNS = 5;
 const CASES: Record<string, Case> = {
   "colour image": ["Conv2d", [3, 64, 3], { padding: 1 }, [32, 3, 32, 32]],
   "grey image": ["Conv2d", [1, 16, 5], { padding: 2 }, [64, 1, 28, 28]],
@@ -28,6 +28,7 @@ const CASES: Record<string, Case> = {
   "ResNet, shortcut": ["Conv2d", [64, 128, 1], { stride: 2 }, [32, 64, 32, 32]],
   pointwise: ["Conv2d", [256, 64, 1], {}, [16, 256, 28, 28]],
   "small batch": ["Conv2d", [32, 32, 3], { padding: 1 }, [2, 32, 128, 128]],
+  "large images": ["Conv2d", [32, 32, 3], { padding: 1 }, [16, 32, 128, 128]],
   "odd channels": ["Conv2d", [24, 40, 5], { padding: 2 }, [10, 24, 30, 30]],
   "three outputs": ["Conv2d", [64, 3, 3], { padding: 1 }, [8, 64, 64, 64]],
   "stride 3": ["Conv2d", [32, 64, 5], { stride: 3 }, [16, 32, 47, 47]],
@@ -51,9 +52,6 @@ const CASES: Record<string, Case> = {
   "transposed, line": ["ConvTranspose1d", [128, 64, 16], { stride: 8, padding: 4 }, [4, 128, 500]],
 };
 
-const random = (shape: readonly number[]): Tensor =>
-  new train.Parameter(shape, train.randomUniform(shape.reduce((a, b) => a * b)));
-
 /** All of the result is computed, but only one element is copied out. */
 async function leastCpuMs(work: () => Tensor): Promise<number> {
   const run = train.compile(() => work().flatten().narrow(0, 0, 1), { device: "cpu" });
@@ -69,11 +67,11 @@ async function leastCpuMs(work: () => Tensor): Promise<number> {
 
 async function measure([kind, sizes, options, shape]: Case): Promise<number[]> {
   const layer = new LAYERS[kind](...sizes, { ...options, bias: false });
-  const images = random(shape);
+  const images = new train.Parameter(shape, train.randomUniform(shape.reduce((a, b) => a * b)));
   let seed: Tensor | undefined;
   const gradientOf = (source: Tensor) => (): Tensor => {
     const output = layer.forward(images);
-    seed ??= random(output.shape);
+    seed ??= new train.Parameter(output.shape, 0.5);
     return train.grad(output, [source], seed)[0]!;
   };
   const times: number[] = [];

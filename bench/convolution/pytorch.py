@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import torch
 
-RUNS = 3
+RUNS = 5
 
 
 def least_cpu_ms(work: Callable[[], object]) -> float:

@@ -1,6 +1,6 @@
 // The description of a convolution that every way of computing one shares.
 import { type Graph, range, type Shape, sizeOf } from "../graph/graph.js";
-import { permute, reshape, type View } from "../graph/view.js";
+import { broadcastTo, permute, reshape, type View, viewOf } from "../graph/view.js";
 import { flip, pad, slice } from "./rule.js";
 
 /** Along each spatial axis, output `o` and tap `t` read the image at `o × stride + t × dilation − padding`. */
@@ -32,9 +32,12 @@ export function window(graph: Graph, view: View, starts: readonly number[], size
   const wanted = view.shape.map((size, axis) =>
     axis < first ? [0, size] : [starts[axis - first]!, starts[axis - first]! + sizes[axis - first]!],
   );
-  const widths = wanted.map(([start, end], axis) => [Math.max(-start!, 0), Math.max(end! - view.shape[axis]!, 0)]);
-  const bounds = wanted.map((pair, axis) => pair.map((limit) => limit + widths[axis]![0]!));
-  return slice(graph, pad(graph, view, widths), bounds);
+  const inside = wanted.map((pair, axis) => pair.map((edge) => Math.min(Math.max(edge, 0), view.shape[axis]!)));
+  if (inside.some(([start, end]) => start === end)) {
+    return broadcastTo(viewOf(graph.scalar(0)), [...view.shape.slice(0, first), ...sizes]);
+  }
+  const widths = wanted.map(([start, end], axis) => [inside[axis]![0]! - start!, end! - inside[axis]![1]!]);
+  return pad(graph, slice(graph, view, inside), widths);
 }
 
 /** Turns [a, groups × b, …] into [b, groups × a, …]. */

@@ -4,8 +4,9 @@
 import { Graph, type Shape, sizeOf } from "../graph/graph.js";
 import type { Subgraph } from "../graph/onnx.js";
 import { broadcastTo, dense, reshape, type View, viewOf } from "../graph/view.js";
+import { bandedWeightGradient } from "./conv-bands.js";
 import { blockedConv, blockedConvTranspose, fillsBlocks } from "./conv-blocked.js";
-import { allOnes, areaOf, type Geometry, mirror, swapBatchAndChannels, window } from "./conv-geometry.js";
+import { allOnes, areaOf, type Geometry, mirror, window } from "./conv-geometry.js";
 import { plainConv, plainConvTranspose } from "./conv-plain.js";
 import { unfoldedWeightGradient } from "./conv-unfolded.js";
 import { winogradConv, winogradTile, winogradWeightGradient } from "./conv-winograd.js";
@@ -102,9 +103,8 @@ function planewiseWeightGradient(graph: Graph, images: View, gradient: View, geo
 }
 
 export const weightGradient = onPlanes("weightShape", (graph, images, gradient, geometry) => {
-  const { weightShape, groups, strides, dilations, padding } = geometry;
+  const { weightShape, groups, strides } = geometry;
   const [filters, channels] = [weightShape[0]! / groups, weightShape[1]!];
-  const block = graph.channelBlock;
   if (usesWinograd(graph, geometry)) return winogradWeightGradient(graph, images, gradient, geometry);
   if (groups > 1 && filters * channels <= FEW_FILTERS)
     return planewiseWeightGradient(graph, images, gradient, geometry);
@@ -113,21 +113,9 @@ export const weightGradient = onPlanes("weightShape", (graph, images, gradient, 
     const mirrored = unfoldedWeightGradient(graph, gradient, images, reversed(geometry));
     return mirror(graph, mirrored, groups);
   }
-  // As a convolution that sums over the batch, with the gradient for its kernel.
-  const [input, kernel] = [swapBatchAndChannels(graph, images, groups), swapBatchAndChannels(graph, gradient, 1)];
-  const overBatch: Geometry = {
-    imageShape: input.shape,
-    weightShape: kernel.shape,
-    outputShape: [weightShape[1]!, weightShape[0]!, ...weightShape.slice(2)],
-    groups,
-    strides: dilations,
-    dilations: strides,
-    padding,
-  };
-  if (areaOf(weightShape) > 1 && fillsBlocks(overBatch, block)) {
-    return swapBatchAndChannels(graph, blockedConv(graph, input, kernel, overBatch, block), 1);
-  }
-  return unfoldedWeightGradient(graph, images, gradient, geometry);
+  return (
+    bandedWeightGradient(graph, images, gradient, geometry) ?? unfoldedWeightGradient(graph, images, gradient, geometry)
+  );
 });
 
 /** A graph that computes one convolution plainly and in blocks, to show whether this machine has kernels of that size. */

@@ -125,7 +125,16 @@ describe("the layers' convolution", () => {
       "blocks with strides and padded edges",
       { batch: 1, channels: 1, filters: 1, groups: 16, size: [4, 40], kernel: [3, 3], before: [1, 1], strides: [2, 2] },
     ],
-    ["patches in several parts", { batch: 5, channels: 20, filters: 16, size: [1300], kernel: [21] }],
+    ["patches in several parts", { batch: 5, channels: 20, filters: 17, size: [1300], kernel: [21] }],
+    [
+      "bands of a small batch",
+      { batch: 2, channels: 3, filters: 16, size: [44, 5], kernel: [3, 2], before: [2, 1], strides: [2, 1] },
+    ],
+    [
+      "bands of large images",
+      { batch: 15, channels: 1, filters: 16, size: [49, 48], kernel: [3, 2], before: [1, 0], dilations: [2, 1] },
+    ],
+    ["bands of long lines", { batch: 3, channels: 2, filters: 16, groups: 2, size: [301], kernel: [2], strides: [3] }],
   ])("by %s", (_, settings) => expectDefinition(describeConv(settings), conv));
 });
 
