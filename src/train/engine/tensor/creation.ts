@@ -146,7 +146,7 @@ export function grad(output: Tensor, sources: readonly Tensor[], outputGradient?
   return backward(output.view, seed.view, views).map((view, at) => (view ? tensorOf(view) : zeros(views[at]!.shape)));
 }
 
-/** @internal A float32 input that `read` supplies afresh for each run. */
+/** A float32 input that `read` supplies afresh for each run. */
 export function runtimeScalar(read: () => number): Tensor {
   return tensorOf(
     currentTrace().input({ shape: [], dtype: "float32" }, (target) => (target as Float32Array).fill(read())),

@@ -4,9 +4,7 @@ import "./methods.js";
 export { activationCheckpoint } from "./activation-checkpoint.js";
 export { autocast, type Precision } from "./autocast.js";
 export { allGather, allReduce, allReduceGradient, type CollectiveOptions, reduceScatter } from "./collectives.js";
-/** @internal */
 export { arange, cat, full, grad, oneHot, ones, runtimeScalar, stack, tensor, where, zeros } from "./creation.js";
 export { einsum } from "./einsum.js";
-/** @internal */
 export { checkIndices } from "./index-checks.js";
 export { bernoulli, rand, randn } from "./random.js";

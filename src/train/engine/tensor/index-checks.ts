@@ -1,13 +1,13 @@
 import { checkedView, markBelow } from "./index-range.js";
 import { Tensor, tensorOf } from "./tensor.js";
 
-/** @internal Promises that every element is from 0 to `count - 1`, which spares it later checks. */
+/** Promises that every element is from 0 to `count - 1`, which spares it later checks. */
 export function knownBelow(indices: Tensor, count: number): Tensor {
   markBelow(indices.view, count);
   return indices;
 }
 
-/** @internal Gives the same indices, such that a run which uses them fails if one is out of range. */
+/** Gives the same indices, such that a run which uses them fails if one is out of range. */
 export function checkIndices(indices: Tensor, count: number, what: string, ignored?: number): Tensor {
   if (!(indices instanceof Tensor) || indices.dtype !== "int32") {
     throw new TypeError(`each ${what} must be an integer, but got ${indices}; pass an Int32Array, or call int()`);

@@ -62,17 +62,21 @@ test("gradients reach what the function closes over, through several results, an
   expect(await derivatives(ts.activationCheckpoint)).toEqual(await derivatives((fn, x) => fn(x)));
 });
 
-test("it frees the activations, and nesting frees more", async () => {
-  const block = () => new ts.Sequential(new ts.Linear(16, 64), new ts.Tanh(), new ts.Dropout(), new ts.Linear(64, 16));
-  const model = new ts.Sequential(...Array.from({ length: 64 }, block));
-  const input = floats([1024, 16]);
-  const inputsHeld = async (forward) =>
-    (await plannedBytes(
-      withGradients(model, (x) => forward(model.layers, x).sum()),
-      input,
-    )) / input.data.byteLength;
-  expect(await inputsHeld(run)).toBeGreaterThan(64 * 9);
-  // The saved inputs, and the few wide activations of one block.
-  expect(await inputsHeld(each)).toBeLessThan(64 + 32);
-  expect(await inputsHeld(inGroups(8))).toBeLessThan(16 + 32);
+// Without the addon, activations are in ONNX Runtime's own memory rather than in the plan.
+describeWith(["compiler"], "in the memory plan", () => {
+  test("it frees the activations, and nesting frees more", async () => {
+    const block = () =>
+      new ts.Sequential(new ts.Linear(16, 64), new ts.Tanh(), new ts.Dropout(), new ts.Linear(64, 16));
+    const model = new ts.Sequential(...Array.from({ length: 64 }, block));
+    const input = floats([1024, 16]);
+    const inputsHeld = async (forward) =>
+      (await plannedBytes(
+        withGradients(model, (x) => forward(model.layers, x).sum()),
+        input,
+      )) / input.data.byteLength;
+    expect(await inputsHeld(run)).toBeGreaterThan(64 * 9);
+    // The saved inputs, and the few wide activations of one block.
+    expect(await inputsHeld(each)).toBeLessThan(64 + 32);
+    expect(await inputsHeld(inGroups(8))).toBeLessThan(16 + 32);
+  });
 });

@@ -126,17 +126,20 @@ describeWith(["swiftshader"], "on WebGPU", () => {
   });
 });
 
-test("saved activations take two bytes an element", async () => {
-  const input = floats([1024, 64]);
-  const bytesAt = (depth, precision) => {
-    const model = new ts.Sequential(...Array.from({ length: depth }, () => [linear(64, 64), new ts.Tanh()]).flat());
-    return plannedBytes(
-      withGradients(model, (x) => ts.autocast(precision, () => model.forward(x).sum())),
-      input,
-    );
-  };
-  const perElement = async (precision) =>
-    ((await bytesAt(24, precision)) - (await bytesAt(8, precision))) / 16 / input.data.length;
-  expect(await perElement("float32")).toBeCloseTo(4, 0);
-  expect(await perElement("bfloat16")).toBeCloseTo(2, 0);
+// Without the addon, activations are in ONNX Runtime's own memory rather than in the plan.
+describeWith(["compiler"], "in the memory plan", () => {
+  test("saved activations take two bytes an element", async () => {
+    const input = floats([1024, 64]);
+    const bytesAt = (depth, precision) => {
+      const model = new ts.Sequential(...Array.from({ length: depth }, () => [linear(64, 64), new ts.Tanh()]).flat());
+      return plannedBytes(
+        withGradients(model, (x) => ts.autocast(precision, () => model.forward(x).sum())),
+        input,
+      );
+    };
+    const perElement = async (precision) =>
+      ((await bytesAt(24, precision)) - (await bytesAt(8, precision))) / 16 / input.data.length;
+    expect(await perElement("float32")).toBeCloseTo(4, 0);
+    expect(await perElement("bfloat16")).toBeCloseTo(2, 0);
+  });
 });
