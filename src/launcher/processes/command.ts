@@ -76,7 +76,7 @@ function requireCompiler(entrypoint: string): void {
   if (orNothing(() => createRequire(import.meta.url).resolve("esbuild"))) return;
   throw new UsageError(
     `${entrypoint} is TypeScript, which this installation of tsrun cannot run: it has the launcher alone; ` +
-      "install Node.js and tsrun's npm package (npm install @tsrun/elastic), and run that one's tsrun",
+      "install Node.js and tsrun's npm package, @tsrun/elastic, and run that one's tsrun (see docs/installing.md)",
   );
 }
 

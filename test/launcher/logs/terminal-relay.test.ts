@@ -12,7 +12,7 @@ import { until } from "../../support/until.js";
 function typeTsrun(args, files) {
   const cwd = scratchFolder();
   for (const [name, source] of Object.entries(files)) writeFileSync(join(cwd, name), source);
-  const env = { PATH: process.env.PATH, HOME: cwd, LANG: "C.UTF-8", PYTHON_EXEC: python, PS1: "$ " };
+  const env = { PATH: process.env.PATH, HOME: cwd, LANG: "C.UTF-8", PYTHON_EXEC: python, HF_HUB_OFFLINE: "1" };
   const tmux = (...words) => execFileSync("tmux", ["-S", join(cwd, "tmux"), ...words], { cwd, env, encoding: "utf8" });
   tmux("-f", "/dev/null", "new-session", "-d", "-x", "100", "-y", "40", "bash --norc");
   const screen = () => tmux("capture-pane", "-p", "-J").replace(/ +$/gm, "");
@@ -78,6 +78,21 @@ with Progress() as progress:
     expect(tmux("capture-pane", "-p", "-e")).toContain("\x1b[31mabove");
     touch("end");
     await shows(/^above\nfirst .*\nsecond .*\nexit 0$/m);
+  });
+
+  test("shows Trainer's log above one bar", async () => {
+    const script = `import torch
+from transformers import Trainer, TrainingArguments
+class Model(torch.nn.Linear):
+    def forward(self, x, labels): return {"loss": (super().forward(x) - labels).square().mean()}
+data = [{"x": torch.ones(2), "labels": torch.ones(1)}] * 32
+settings = TrainingArguments("out", use_cpu=True, max_steps=4, logging_steps=2, save_strategy="no",
+    ddp_find_unused_parameters=False)
+print("earlier")
+Trainer(Model(2, 1), settings, train_dataset=data).train()`;
+    const { shows, screen } = typeTsrun("a.py", { "a.py": script });
+    await shows(/^exit \d+$/m);
+    expect(screen()).toMatch(/^earlier\n[^%]*^(\{'loss'.*\n){2}\{'train_runtime'.*\n100%.* 4\/4 .*\nexit 0$/m);
   });
 
   test("keeps its lines apart from other ranks', and loses none at its exit", async () => {

@@ -40,7 +40,7 @@ test("dist/ is a whole launcher with no node_modules, and says what TypeScript n
   const script = tsrun("--event-log=events", writeScript("a.js", "console.log(process.env.RANK)", cwd));
   const typed = tsrun(writeScript("a.ts", "", cwd));
   expect([await script.exited, script.output]).toEqual([0, "0\n"]);
-  expect([await typed.exited, typed.stderr]).toEqual([2, expect.stringContaining("npm install @tsrun/elastic")]);
+  expect([await typed.exited, typed.stderr]).toEqual([2, expect.stringContaining("npm package, @tsrun/elastic")]);
 });
 
 test.each([24, 34, 44])("with only %i descriptors, the error says so", async (limit) => {
