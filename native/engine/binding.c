@@ -4,7 +4,9 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
+#include "fused.h"
 #include "runner.h"
+#include "threads.h"
 
 typedef struct {
   Runner runner;
@@ -75,6 +77,58 @@ static napi_value open_session(napi_env env, napi_callback_info info) {
   size_t size;
   const char *model = bytes_of(env, args[0], &size);
   return session ? give_session(env, session, session_open(session, model, size)) : NULL;
+}
+
+static napi_value share_threads(napi_env env, napi_callback_info info) {
+  ARGUMENTS(3);
+  Session *session = read_session(env, args);
+  if (!session) return NULL;
+  size_t size;
+  const char *model = bytes_of(env, args[0], &size);
+  char *problem = session_open(session, model, size);
+  if (problem) return give_session(env, session, problem);
+  threads_use(session);
+  return NULL;
+}
+
+// A field that is missing reads as 0, or as an empty list.
+static void read_instruction(napi_env env, napi_value description, Instruction *step) {
+  char name[32] = "";
+  napi_get_value_string_utf8(env, field_of(env, description, "operation"), name, sizeof name, NULL);
+  step->operation = fused_operation(name);
+  step->to = int64_of(env, field_of(env, description, "to"));
+  step->width = int64_of(env, field_of(env, description, "width"));
+  step->offset = int64_of(env, field_of(env, description, "offset"));
+  napi_value from = field_of(env, description, "from");
+  for (size_t at = 0; at < 3; at++)
+    step->from[at] = int64_of(env, item_of(env, from, at < length_of(env, from) ? at : 0));
+  napi_value sizes = field_of(env, description, "sizes"), strides = field_of(env, description, "strides");
+  step->rank = length_of(env, sizes);
+  for (size_t axis = 0; axis < step->rank && axis < MAX_RANK; axis++) {
+    step->sizes[axis] = int64_of(env, item_of(env, sizes, axis));
+    step->strides[axis] = int64_of(env, item_of(env, strides, axis));
+  }
+}
+
+static napi_value open_fused(napi_env env, napi_callback_info info) {
+  ARGUMENTS(3);
+  Session *session = read_session(env, args);
+  if (!session) return NULL;
+  napi_value instructions = field_of(env, args[0], "instructions");
+  size_t count = length_of(env, instructions);
+  FusedKernel *kernel = session->fused = calloc(1, sizeof *kernel + count * sizeof(Instruction));
+  if (kernel) {
+    kernel->length = int64_of(env, field_of(env, args[0], "length"));
+    kernel->register_count = int64_of(env, field_of(env, args[0], "registerCount"));
+    kernel->setup_count = int64_of(env, field_of(env, args[0], "setupCount"));
+    kernel->count = count;
+    for (size_t at = 0; at < count; at++)
+      read_instruction(env, item_of(env, instructions, at), &kernel->instructions[at]);
+    if (fused_is_sound(session)) return give_session(env, session, NULL);
+  }
+  napi_throw_error(env, NULL, kernel ? "a fused kernel reaches outside its arrays" : "Failed to allocate memory");
+  session_free(session);
+  return NULL;
 }
 
 static void free_job(Job *job) {
@@ -217,6 +271,8 @@ void export_engine(napi_env env, napi_value exports) {
       {.utf8name = "startEngine", .method = start_engine, .attributes = napi_default_method},
       {.utf8name = "stopEngine", .method = stop_engine, .attributes = napi_default_method},
       {.utf8name = "openSession", .method = open_session, .attributes = napi_default_method},
+      {.utf8name = "openFused", .method = open_fused, .attributes = napi_default_method},
+      {.utf8name = "shareThreads", .method = share_threads, .attributes = napi_default_method},
       {.utf8name = "runSessions", .method = run_sessions, .attributes = napi_default_method},
       {.utf8name = "runSessionsInBackground", .method = run_sessions_in_background, .attributes = napi_default_method},
       {.utf8name = "alignedStart", .method = aligned_start, .attributes = napi_default_method},

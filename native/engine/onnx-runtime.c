@@ -2,6 +2,7 @@
 #include <pthread.h>
 
 #include "onnx-runtime-api.h"
+#include "threads.h"
 
 void *const *api;
 void *environment, *cpu_options, *cpu_memory;
@@ -33,7 +34,7 @@ static char *create_options(int threads) {
   TRY(DisableMemPattern, (void *), cpu_options);
   TRY(SetSessionGraphOptimizationLevel, (void *, int), cpu_options, NO_OPTIMIZATION);
   TRY(SetSessionLogSeverityLevel, (void *, int), cpu_options, LOG_FATAL_ERRORS);
-  return NULL;
+  return threads_register(cpu_options);
 }
 
 static char *start(int threads) {
@@ -102,5 +103,6 @@ void session_free(Session *session) {
     free(session->ports[at].shape);
   }
   free(session->ports);
+  free(session->fused);
   free(session);
 }

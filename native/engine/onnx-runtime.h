@@ -13,8 +13,12 @@ typedef struct {
   size_t bytes;
 } Port;
 
+typedef struct FusedKernel FusedKernel;
+
 typedef struct {
+  // ONNX Runtime's session, or else a kernel of our own.
   void *handle;
+  FusedKernel *fused;
   // Says where its GPU's arrays are. NULL on the CPU.
   void *gpu_memory;
   size_t input_count, port_count;

@@ -3,6 +3,8 @@
 #include <errno.h>
 #include <time.h>
 
+#include "fused.h"
+
 static double microseconds(clockid_t clock) {
   struct timespec now;
   clock_gettime(clock, &now);
@@ -19,8 +21,9 @@ void job_run(Job *job, const atomic_bool *is_stopping) {
   void **arrays = job->arrays;
   note_time(job, 0);
   for (size_t at = 0; at < job->count && !job->problem && !(is_stopping && *is_stopping); at++) {
-    job->problem = session_run(job->sessions[at], arrays);
-    arrays += job->sessions[at]->port_count;
+    const Session *session = job->sessions[at];
+    job->problem = session->fused ? fused_run(session, arrays) : session_run(session, arrays);
+    arrays += session->port_count;
     note_time(job, at + 1);
   }
 }

@@ -3,6 +3,7 @@ import { loadAddon } from "../../../worker/addon.js";
 import { bytesPerElement, ELEMENT_TYPES } from "../../../worker/element-types.js";
 import { type Elements, type Shape, sizeOf } from "../graph/graph.js";
 import type { Subgraph } from "../graph/onnx.js";
+import type { FusedKernel } from "../schedule/fusion.js";
 
 export type EngineHandle = { readonly kind: "engine" };
 /** ONNX Runtime's session is released when this is collected. */
@@ -30,6 +31,9 @@ export interface EngineAddon {
   /** Waits for the operator that is running in the background. No job finishes afterwards. */
   stopEngine(engine: EngineHandle): void;
   openSession(model: Uint8Array, inputsThenOutputs: readonly Port[], inputCount: number): SessionHandle;
+  openFused(kernel: FusedKernel, inputsThenOutputs: readonly Port[], inputCount: number): SessionHandle;
+  /** Lets the addon's own loops use ONNX Runtime's threads, through a model of one `tsrun:ParallelFor`. */
+  shareThreads(model: Uint8Array, inputsThenOutputs: readonly Port[], inputCount: number): void;
   runSessions(...job: Job): void;
   runSessionsInBackground(engine: EngineHandle, ...job: Job): Promise<void>;
   /** A `cudaIndex` below 0 means WebGPU. */
@@ -69,5 +73,5 @@ let loaded: { addon?: EngineAddon } | undefined;
 /** Undefined if the addon is not built, or was built from older sources. */
 export function engineAddon(): EngineAddon | undefined {
   loaded ??= loadAddon<EngineAddon>();
-  return loaded.addon && "startEngine" in loaded.addon ? loaded.addon : undefined;
+  return loaded.addon && "openFused" in loaded.addon ? loaded.addon : undefined;
 }

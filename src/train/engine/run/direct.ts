@@ -1,7 +1,9 @@
 // Runs stages through the addon, on our own arrays.
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { describeType, type Elements, type Value } from "../graph/graph.js";
-import { encodeModel, type Subgraph } from "../graph/onnx.js";
+import { encodeModel } from "../graph/onnx.js";
+import { fuse } from "../schedule/fusion.js";
+import type { Stage } from "../schedule/stages.js";
 import { portsOf, type SessionHandle } from "./addon.js";
 import { addSpan, isProfiling } from "./profile.js";
 import type { DirectRuntime } from "./runtime.js";
@@ -17,17 +19,19 @@ let lastTurn = 0;
 /** Stages that follow one another with nothing for the host to do between them. */
 export class DirectStages {
   readonly #runtime: DirectRuntime;
-  readonly #stages: readonly Subgraph[];
+  readonly #stages: readonly Stage[];
   readonly #sessions: SessionHandle[];
   readonly #ports: Value[];
   #lastMs = Number.POSITIVE_INFINITY;
 
-  constructor(runtime: DirectRuntime, stages: readonly Subgraph[]) {
-    const open = (stage: Subgraph): SessionHandle =>
-      runtime.addon.openSession(encodeModel(stage), portsOf(stage), stage.inputs.length);
+  constructor(runtime: DirectRuntime, stages: readonly Stage[]) {
+    const open = (stage: Stage): SessionHandle =>
+      stage.isFused
+        ? runtime.addon.openFused(fuse(stage), portsOf(stage), stage.inputs.length)
+        : sessions.get(stage, () => runtime.addon.openSession(encodeModel(stage), portsOf(stage), stage.inputs.length));
     this.#runtime = runtime;
     this.#stages = stages;
-    this.#sessions = stages.map((stage) => sessions.get(stage, () => open(stage)));
+    this.#sessions = stages.map(open);
     this.#ports = stages.flatMap(({ inputs, outputs }) => [...inputs, ...outputs]);
   }
 

@@ -6,10 +6,9 @@ import {
   toFloat16Array,
 } from "../../../worker/half-precision.js";
 import { copyElements, type Elements, type Node, sizeOf, type Value } from "../graph/graph.js";
-import type { Subgraph } from "../graph/onnx.js";
 import { offsetInOwner, ownerOf } from "../schedule/aliases.js";
 import { type Layout, layOut, type Output, type ProgramOptions } from "../schedule/layout.js";
-import type { Step } from "../schedule/stages.js";
+import type { Stage, Step } from "../schedule/stages.js";
 import type { Consumed } from "../schedule/transfers.js";
 import type { Filler, RunContext, Trace } from "../tensor/trace.js";
 import { type Arena, borrowArena, returnArena } from "./arena.js";
@@ -119,7 +118,7 @@ export class Program {
     for (const [value, last] of resident) lastReadAt[last]?.push(value);
 
     const program = new Program(trace, layout, options.pure ?? false);
-    let stages: Subgraph[] = [];
+    let stages: Stage[] = [];
     for (const [at, step] of steps.entries()) {
       if (step.kind !== "stage") {
         program.#actions.push(program.#actionFor(step, milestones, options));

@@ -45,10 +45,13 @@ function startDirect(): DirectRuntime | undefined {
     const direct = { addon, engine: addon.startEngine(THREADS) };
     // ONNX Runtime would crash if the process were torn down around a running operator.
     process.once("exit", () => addon.stopEngine(direct.engine));
-    const graph = new Graph();
-    const output = graph.op("Neg", [graph.scalar(1)], []);
-    const trial = { inputs: [], nodes: graph.nodes, outputs: [output] };
-    addon.openSession(encodeModel(trial), portsOf(trial), 0);
+    if (THREADS > 1) {
+      const graph = new Graph();
+      const input = graph.input({ shape: [1], dtype: "float32" });
+      const output = graph.op("tsrun:ParallelFor", [input], [1]);
+      const loop = { inputs: [input], nodes: [output.node], outputs: [output] };
+      addon.shareThreads(encodeModel(loop), portsOf(loop), 1);
+    }
     return direct;
   } catch (error) {
     notify(

@@ -1,7 +1,6 @@
 import { messageOf } from "../../../common/errors.js";
 import type { Value } from "../graph/graph.js";
-import type { Subgraph } from "../graph/onnx.js";
-import type { Backend } from "../schedule/stages.js";
+import type { Backend, Stage } from "../schedule/stages.js";
 import { BindingStage } from "./binding.js";
 import { DirectStages } from "./direct.js";
 import { DirectGpuStage } from "./direct-gpu.js";
@@ -33,7 +32,7 @@ export class Session {
 
   /** Resident outputs stay on the device, where `keepsArrays` allows that. */
   static async create(
-    stages: readonly Subgraph[],
+    stages: readonly Stage[],
     device: Device,
     isResident: (value: Value) => boolean = () => false,
   ): Promise<Session> {

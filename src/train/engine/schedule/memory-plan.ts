@@ -2,6 +2,7 @@
 import type { Elements, Value } from "../graph/graph.js";
 import { ALIGNMENT, bytesOfType } from "../run/memory.js";
 import { isAlias, ownerOf } from "./aliases.js";
+import { overwritableInChain } from "./fusion.js";
 import type { Step } from "./stages.js";
 
 const ELEMENTWISE = new Set("Abs Add Div Erf Exp Log Max Min Mul Neg Reciprocal Relu Sigmoid Sqrt Sub Tanh".split(" "));
@@ -60,9 +61,11 @@ export interface MemoryPlan {
   bytes: number;
 }
 
-/** The inputs that a stage of one operator could write its result over. */
-function overwritable(step: Step): Value[] {
-  if (step.kind !== "stage" || step.outputs.length !== 1) return [];
+/** The inputs that a step could write this result over. */
+function overwritable(step: Step, result: Value): Value[] {
+  if (step.kind !== "stage") return [];
+  if (step.isFused) return overwritableInChain(step, result);
+  if (step.outputs.length !== 1) return [];
   const [node, another] = step.nodes.filter((each) => each.op !== "constant" && !isAlias(each));
   if (another || node!.inputs.length > (ELEMENTWISE.has(node!.op) ? 2 : 3)) return [];
   const owners = node!.inputs.map(ownerOf);
@@ -101,14 +104,15 @@ export function planMemory(steps: readonly Step[], demands: Demands): MemoryPlan
         );
       }
     }
-    const [result] = step.outputs;
-    const fits = (value: Value): boolean =>
-      value.dtype === result!.dtype && bytesOfType(value) === bytesOfType(result!);
-    const input = demands.inPlace ? overwritable(step).find((value) => canMove(value, at) && fits(value)) : undefined;
-    if (!input) continue;
-    const home = homes.get(result!) ?? { within: result!, offset: 0 };
-    // A small value must not make a large flat array live longer.
-    if (ArrayBuffer.isView(home) || bytesOfType(home.within) <= 2 * bytesOfType(input)) homes.set(input, home);
+    for (const result of demands.inPlace ? step.outputs : []) {
+      const fits = (value: Value): boolean =>
+        value.dtype === result.dtype && bytesOfType(value) === bytesOfType(result);
+      const input = overwritable(step, result).find((value) => canMove(value, at) && fits(value));
+      if (!input) continue;
+      const home = homes.get(result) ?? { within: result, offset: 0 };
+      // A small value must not make a large flat array live longer.
+      if (ArrayBuffer.isView(home) || bytesOfType(home.within) <= 2 * bytesOfType(input)) homes.set(input, home);
+    }
   }
 
   const resident = new Map<Value, number>();

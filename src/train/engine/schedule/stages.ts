@@ -2,6 +2,7 @@
 import { type Node, sizeOf, type Value } from "../graph/graph.js";
 import type { Subgraph } from "../graph/onnx.js";
 import { isAlias, ownerOf } from "./aliases.js";
+import { extendsChain, inputsOfChain, isFusable } from "./fusion.js";
 import { isHalf } from "./order.js";
 
 /**
@@ -11,8 +12,13 @@ import { isHalf } from "./order.js";
  */
 export type Backend = "direct" | "binding" | "gpu";
 
+export interface Stage extends Subgraph {
+  /** A chain of elementwise operators, which the addon runs itself. `nodes` has no constants or aliases. */
+  isFused?: boolean;
+}
+
 export type Step = { inputs: readonly Value[]; outputs: readonly Value[] } & (
-  | ({ kind: "stage" } & Subgraph)
+  | ({ kind: "stage" } & Stage)
   /** Fills a graph input, calls the host, converts to or from half precision, or starts to fetch. */
   | { kind: "fill" | "host" | "cast" | "fetch"; node: Node }
   /** Waits for the `fetch` or `consume` whose output is its input. */
@@ -32,6 +38,7 @@ export interface Goals {
 /** An operator that touches fewer elements takes less time than a session's call, and shares one with its neighbours. */
 const SMALL_ELEMENTS = 2 ** 14;
 const MAX_SMALL_NODES = 48;
+const MAX_FUSED_NODES = 32;
 /** A constant of more elements is passed in, so that sessions need not each hold a copy. */
 const MAX_EMBEDDED_ELEMENTS = 64;
 
@@ -71,17 +78,24 @@ export function planSteps(
 ): Step[] {
   const steps: Step[] = [];
   const made = new Map<Step, Value[]>();
-  let open = new Set<Node>();
-  const cut = (): void => {
-    if (open.size === 0) return;
-    steps.push({ kind: "stage", ...selfContained(open, backend === "gpu"), outputs: [] });
+  // The next stage, and the chain that runs after it.
+  const [open, chain] = [new Set<Node>(), new Set<Node>()];
+  const close = (own: Set<Node>, stage: () => Omit<Stage, "outputs">): void => {
+    if (own.size === 0) return;
+    steps.push({ kind: "stage", ...stage(), outputs: [] });
     made.set(
       steps.at(-1)!,
-      [...open].flatMap((node) => node.outputs),
+      [...own].flatMap((node) => node.outputs),
     );
-    open = new Set();
+    own.clear();
   };
-  const isOpen = (value: Value): boolean => open.has(ownerOf(value).node);
+  const closeOpen = (): void => close(open, () => selfContained(open, backend === "gpu"));
+  const cut = (): void => {
+    closeOpen();
+    close(chain, () => ({ inputs: inputsOfChain(chain), nodes: [...chain], isFused: true }));
+  };
+  const isInChain = (value: Value): boolean => chain.has(ownerOf(value).node);
+  const isOpen = (value: Value): boolean => open.has(ownerOf(value).node) || isInChain(value);
   const push = (kind: "fill" | "host" | "cast" | "fetch", node: Node): void => {
     // A step that needs nothing of the open stage can go before it.
     if (node.inputs.some(isOpen)) cut();
@@ -109,6 +123,18 @@ export function planSteps(
     }
   };
 
+  const place = (node: Node): void => {
+    if (isFusable(node)) {
+      if (chain.size === MAX_FUSED_NODES || !extendsChain(chain, node)) cut();
+      chain.add(node);
+      return;
+    }
+    const isAlone = isLarge(node) || convertsHalves(node);
+    if (isAlone || node.inputs.some(isInChain)) cut();
+    open.add(node);
+    if (isAlone || open.size === MAX_SMALL_NODES) closeOpen();
+  };
+
   const fetches = order.filter(({ op }) => op === "fetch");
   let fetched = 0;
   const take = (node: Node): void => {
@@ -126,10 +152,8 @@ export function planSteps(
     // The binding has no bfloat16, and within a session a round trip through float16 is dropped.
     else if (convertsHalves(node) && backend !== "direct") push("cast", node);
     else if (node.op !== "constant" && !isAlias(node)) {
-      const isAlone = backend === "direct" && (isLarge(node) || convertsHalves(node));
-      if (isAlone) cut();
-      open.add(node);
-      if (isAlone || (backend === "direct" && open.size === MAX_SMALL_NODES)) cut();
+      if (backend === "direct") place(node);
+      else open.add(node);
     }
   };
 
