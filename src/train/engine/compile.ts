@@ -5,7 +5,7 @@ import { type DeviceChoice, selectDevice } from "./device.js";
 import { allocate, describeType, type ValueType } from "./graph/graph.js";
 import type { View } from "./graph/view.js";
 import { currentSeed } from "./random.js";
-import { type Batch, standInTypes, toBatch, typesOf } from "./run/batch.js";
+import { type Batch, dummyTypes, toBatch, typesOf } from "./run/batch.js";
 import { ProgramCache } from "./run/cache.js";
 import { Program } from "./run/program.js";
 import type { Device } from "./run/session.js";
@@ -58,7 +58,7 @@ function traceCall(
   });
 }
 
-/** Zeros, in the shape that an output has for no rows: that is told by how it grows when the stand-in is doubled. */
+/** An output's value for a batch of no rows. Its shape follows from how it grows when the dummy batch is doubled. */
 function emptyResult(single: ValueType, doubled: ValueType): HostTensor {
   const shape = single.shape.map((size, axis) => Math.max(2 * size - doubled.shape[axis]!, 0));
   return { shape, data: allocate({ shape, dtype: single.dtype }) };
@@ -73,7 +73,7 @@ async function build(
 ): Promise<Entry> {
   const target = await targetFor(device);
   const { trace, views, isList } = traceCall(fn, batch.types, target);
-  const doubled = batch.idle ? traceCall(fn, standInTypes(typesOf(inputs), 2), target).views : undefined;
+  const doubled = batch.isDummy ? traceCall(fn, dummyTypes(typesOf(inputs), 2), target).views : undefined;
   const outputs = views.map((view) => ({ view, target: allocate(view) }));
   const program = await Program.compile(trace, [outputs.filter((output) => output.target.length > 0)], {
     prefetched: hooks.prefetched?.(trace),
@@ -95,12 +95,12 @@ export function compileWith<Result extends Tensor | readonly Tensor[]>(
   const cache = new ProgramCache<Entry>();
   const call = async (inputs: HostTensor[]): Promise<HostTensor | HostTensor[]> => {
     const batch = toBatch(inputs);
-    const key = batch.idle ? typesOf(inputs).map(describeType).join() : batch.key;
+    const key = batch.isDummy ? typesOf(inputs).map(describeType).join() : batch.key;
     const { program, results } = await cache.get(key, async () =>
       build(fn, inputs, batch, await selectDevice(choice), hooks),
     );
     program.check(batch.elements);
-    const context = { batch: batch.elements, idle: batch.idle, ...(await surroundings()) };
+    const context = { batch: batch.elements, idle: batch.isDummy, ...(await surroundings()) };
     const run = (): Promise<void> => program.run(context);
     await (hooks.aroundRun?.(program, run) ?? run());
     return results();

@@ -1,7 +1,13 @@
 import { checkNoMoreArguments, wholeNumber } from "../../common/arguments.js";
 import { Random } from "../../worker/data/random.js";
 import type { StateDict } from "../../worker/state/stateful.js";
-import type { Initializer } from "./run/storage.js";
+
+/** Writes a tensor's elements from `start` on into `target`. It gives the same ones whenever it is called. */
+export interface Fill {
+  (target: Float32Array, start: number): void;
+  /** How many elements it has, if that is limited. */
+  count?: number;
+}
 
 /** The generator's state is noted once in this many draws. */
 const DRAWS_PER_MARK = 2 ** 16;
@@ -70,32 +76,36 @@ function checkNumbers(numbers: Record<string, unknown>): void {
   }
 }
 
-/** @internal The numbers of `randomUniform`, drawn only if and when they are needed. */
-export function lazyUniform(count: number, low = 0, high = 1): Initializer {
+/** The numbers of `randomUniform`, for a Parameter: each rank draws only those that it needs, when it does. */
+export function lazyUniform(count: number, low = 0, high = 1, ...extra: never[]): Fill {
+  checkNoMoreArguments("lazyUniform(count, low, high)", extra);
   checkNumbers({ low, high });
   const source = stream;
   const first = source.reserve(wholeNumber("a count", count, 0));
-  return (target, start) =>
+  const fill: Fill = (target, start) =>
     source.draw(first + start, target.length, (uniforms, done) => {
       for (let at = 0; at < uniforms.length; at++) target[done + at] = low + (high - low) * uniforms[at]!;
     });
+  return Object.assign(fill, { count });
 }
 
-/** @internal The numbers of `randomNormal`, drawn only if and when they are needed. */
-export function lazyNormal(count: number, deviation = 1): Initializer {
+/** The numbers of `randomNormal`, for a Parameter: each rank draws only those that it needs, when it does. */
+export function lazyNormal(count: number, deviation = 1, ...extra: never[]): Fill {
+  checkNoMoreArguments("lazyNormal(count, deviation)", extra);
   checkNumbers({ deviation });
   const source = stream;
   const first = source.reserve(2 * wholeNumber("a count", count, 0));
-  return (target, start) =>
+  const fill: Fill = (target, start) =>
     source.draw(first + 2 * start, 2 * target.length, (uniforms, done) => {
       for (let at = 0; at < uniforms.length; at += 2) {
         const normal = Math.sqrt(-2 * Math.log(1 - uniforms[at]!)) * Math.cos(2 * Math.PI * uniforms[at + 1]!);
         target[(done + at) / 2] = deviation * normal;
       }
     });
+  return Object.assign(fill, { count });
 }
 
-function drawNow(count: number, initializer: Initializer): Float32Array {
+function drawNow(count: number, initializer: Fill): Float32Array {
   const values = new Float32Array(count);
   initializer(values, 0);
   return values;

@@ -8,11 +8,12 @@ export interface Batch {
   /** Equal for batches that can share a program. */
   key: string;
   /** The caller's batch had no rows. This one has rows of zeros instead, since models cannot be traced on none. */
+  isDummy: boolean;
   idle: boolean;
 }
 
 /** Batch norm cannot take just one. */
-const STAND_IN_ROWS = 2;
+const DUMMY_ROWS = 2;
 
 function typeOf(input: HostTensor, position: number): ValueType {
   const { data, shape } = input ?? {};
@@ -47,20 +48,21 @@ export function typesOf(inputs: readonly HostTensor[]): ValueType[] {
 }
 
 /** Gives some length to every axis that has none. */
-export function standInTypes(types: readonly ValueType[], multiple = 1): ValueType[] {
-  return types.map(({ shape, dtype }) => ({ dtype, shape: shape.map((size) => size || multiple * STAND_IN_ROWS) }));
+export function dummyTypes(types: readonly ValueType[], multiple = 1): ValueType[] {
+  return types.map(({ shape, dtype }) => ({ dtype, shape: shape.map((size) => size || multiple * DUMMY_ROWS) }));
 }
 
-export function idleBatch(types: readonly ValueType[]): Batch {
-  return { types: [...types], elements: types.map(allocate), key: types.map(describeType).join(), idle: true };
+export function dummyBatch(types: readonly ValueType[]): Batch {
+  return { types: [...types], elements: types.map(allocate), key: types.map(describeType).join(), isDummy: true, idle: true };
 }
 
 export function toBatch(inputs: readonly HostTensor[]): Batch {
   const types = typesOf(inputs);
-  if (types[0]?.shape[0] === 0) return idleBatch(standInTypes(types));
+  if (types[0]?.shape[0] === 0) return dummyBatch(dummyTypes(types));
   const elements = inputs.map(({ data }, position) => {
     checkFitsInt32(data, position);
     return toElements(data, types[position]!.dtype);
   });
-  return { types, elements, key: types.map(describeType).join(), idle: false };
+  return { types, elements, key: types.map(describeType).join(), isDummy: false, idle: false };
 }
+export { dummyBatch as idleBatch };

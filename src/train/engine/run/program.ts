@@ -140,10 +140,6 @@ export class Program {
     return this.#guards.every((holds) => holds());
   }
 
-  get callsHost(): boolean {
-    return this.#layout.hostCalls.size > 0;
-  }
-
   /** The space that a run takes in the arena. */
   get plannedBytes(): number {
     return this.#layout.bytes;
@@ -160,6 +156,8 @@ export class Program {
 
   /** As `run`, but the caller decides whether the variables change. If it fails, no host call is still running. */
   async runDeferred(context: RunContext, onMilestone?: (index: number) => void): Promise<DeferredRun> {
+    const isDummy = Boolean(context.idle || Reflect.get(context, "isDummy"));
+    context = Object.assign({}, context, { idle: isDummy, isDummy });
     const arena = borrowArena(this.plannedBytes);
     const values = this.#valuesIn.get(arena) ?? this.#placeIn(arena);
     const run: Run = { context, values, started: new Map(), onMilestone };

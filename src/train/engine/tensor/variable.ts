@@ -3,15 +3,13 @@ import type { HostTensor } from "../../../worker/state/stateful.js";
 import { copyElements, lazyReader } from "../../../worker/state/tensors.js";
 import { describeType, type Shape, sameShape, toElements } from "../graph/graph.js";
 import type { View } from "../graph/view.js";
+import type { Fill } from "../random.js";
 import { type Initializer, Storage } from "../run/storage.js";
 import { type DType, Tensor } from "./tensor.js";
 import { currentTrace } from "./trace.js";
 
-/**
- * A variable's first values: one number for all, a list, or a function that fills `target` with the elements from
- * `start` on. The function is called only when, and for the part that, a rank needs.
- */
-export type InitialValues = number | ArrayLike<number> | ((target: Float32Array, start: number) => void);
+/** One number for all elements, a list of them, or a function that gives them when they are needed. */
+type InitialValues = number | ArrayLike<number> | Fill;
 
 /** A tensor that lasts from one run to the next. */
 export abstract class Variable extends Tensor {
@@ -29,14 +27,8 @@ export abstract class Variable extends Tensor {
     this.shape = [...shape];
     this.dtype = dtype;
     this.storage = new Storage(this);
-    if (typeof values === "function") this.storage.reset(values as Initializer);
-    else if (typeof values !== "number") this.write(values);
+    if (typeof values !== "number") this.write(values);
     else if (values !== 0) this.storage.reset((target) => (target as Float32Array).fill(values));
-  }
-
-  /** @internal */
-  get cell(): Storage {
-    return this.storage;
   }
 
   /** @internal */
@@ -49,9 +41,14 @@ export abstract class Variable extends Tensor {
     return { data: await this.storage.read(), shape: this.shape };
   }
 
-  /** Replaces its numbers with a copy of `values`. */
-  write(values: ArrayLike<number> | BigInt64Array, ...extra: never[]): void {
+  /** Replaces its numbers with a copy of `values`, or with those that a function gives once they are needed. */
+  write(values: ArrayLike<number> | BigInt64Array | Fill, ...extra: never[]): void {
     checkNoMoreArguments("write(values)", extra);
+    if (typeof values === "function") {
+      if ((values.count ?? this.size) !== this.size) throw new RangeError(`${values.count} values do not fill ${describeType(this)}`);
+      this.storage.reset(values as Initializer);
+      return;
+    }
     if (typeof values?.length !== "number" || typeof values === "string") {
       throw new TypeError(`the values of ${describeType(this)} must be an array of numbers, but got ${values}`);
     }

@@ -41,6 +41,10 @@ test("a parameter that is loaded is never initialised, and a file is read only w
   expect([initializer.mock.calls.length, read.mock.calls.length]).toEqual([0, 2]);
 });
 
+test("lazy values of another count are refused", () => {
+  expect(() => new ts.Parameter([2, 3], lazyNormal(5))).toThrow("5 values do not fill float32[2, 3]");
+});
+
 test("a tensor in memory is copied as it is loaded", async () => {
   const [parameter, data] = [new ts.Parameter([2]), Float32Array.of(1, 2)];
   parameter.load({ data, shape: [2] });

@@ -1,1 +1,0 @@
-export { Storage as Cell } from "./storage.js";
