@@ -31,7 +31,7 @@ export { type DeviceChoice, selectDevice } from "./engine/device.js";
 export { type ExportOptions, exportOnnx } from "./engine/export/export-onnx.js";
 export type { Shape } from "./engine/graph/graph.js";
 export { UnsupportedOperationError } from "./engine/lower/rule.js";
-export { manualSeed, randomNormal, randomUniform } from "./engine/random.js";
+export { type Fill, lazyNormal, lazyUniform, manualSeed, randomNormal, randomUniform } from "./engine/random.js";
 export { type MemoryByKind, OutOfMemoryError } from "./engine/run/memory.js";
 export type { Device } from "./engine/run/session.js";
 export {
