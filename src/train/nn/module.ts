@@ -128,7 +128,9 @@ export abstract class Module implements Stateful {
         return ((numbered ?? owner) as Record<string, unknown> | undefined)?.[key];
       }, this);
     const member = follow(name) ?? follow(name.slice(MODEL_IN_TRAINER.length));
-    return member instanceof Variable ? localRange(member) : undefined;
+    if (member instanceof Variable) return localRange(member);
+    // A model that is restored from a trainer's checkpoint has no use for the optimizer's state.
+    return name.startsWith("optimizer.") ? { start: 0, end: 0 } : undefined;
   }
 
   /** Takes a model's state, or the model out of a trainer's. A state that is refused changes nothing. */
