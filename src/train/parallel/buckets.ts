@@ -190,8 +190,8 @@ export class BucketedGradients implements GradientStore {
   }
 
   async #reduceBucket(index: number): Promise<void> {
-    const { group, options, lossScale } = this.#training;
-    if (!group) return;
+    const { group, hasPeers, options, lossScale } = this.#training;
+    if (!group || !(hasPeers || options.hook)) return;
     const buckets = this.#buckets();
     const { values, parameters } = buckets[index]!;
     const bucket = { index, isLast: index === buckets.length - 1, values, parameters, lossScale };
