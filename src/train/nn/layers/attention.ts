@@ -1,7 +1,7 @@
 import { wholeNumber } from "../../../common/arguments.js";
 import { range, type Shape } from "../../engine/graph/graph.js";
 import { lazyUniform } from "../../engine/random.js";
-import { arange, cat, where } from "../../engine/tensor/functions.js";
+import { arange, bernoulli, cat, where } from "../../engine/tensor/functions.js";
 import { operation, type Tensor } from "../../engine/tensor/tensor.js";
 import { Parameter } from "../../engine/tensor/variable.js";
 import { checkOptions, checkTensor, finiteNumber, flag, floating } from "../arguments.js";
@@ -57,7 +57,12 @@ function groupedProduct(a: Tensor, b: Tensor): Tensor {
 
 function attend(query: Tensor, key: Tensor, value: Tensor, bias: Tensor | undefined, dropoutP: number): Tensor {
   const scores = groupedProduct(query, key.transpose(-2, -1));
-  return groupedProduct(dropout((bias ? scores.add(bias) : scores).softmax(), dropoutP), value);
+  const weights = (bias ? scores.add(bias) : scores).softmax();
+  // These masks grow with the square of the length, so the program draws them itself and need not keep them.
+  return groupedProduct(
+    dropout(weights, dropoutP, (shape) => bernoulli(shape, 1 - dropoutP)),
+    value,
+  );
 }
 
 /** A query that sees no key gets zeros, where the softmax would give NaN. */

@@ -1,15 +1,33 @@
 import { checkNoMoreArguments } from "../../../common/arguments.js";
-import { bernoulli } from "../../engine/tensor/functions.js";
-import { operation, type Tensor } from "../../engine/tensor/tensor.js";
-import { watch } from "../../engine/tensor/trace.js";
+import { Random } from "../../../worker/data/random.js";
+import type { Shape } from "../../engine/graph/graph.js";
+import { operation, type Tensor, tensorOf } from "../../engine/tensor/tensor.js";
+import { currentTrace, type Filler, watch } from "../../engine/tensor/trace.js";
 import { finiteNumber, soleInput } from "../arguments.js";
 import { Module } from "../module.js";
 
+/**
+ * Booleans, of which those to drop are false. It draws the gaps between those, which takes fewer random numbers than
+ * one for each element. A run that resumes from an old checkpoint relies on the exact sequence.
+ */
+function drawMask(shape: Shape, probability: number): Tensor {
+  const trace = currentTrace();
+  const place = trace.randomDraws++;
+  const logKept = Math.log1p(-probability);
+  const fill: Filler = (target, { stream }) => {
+    const random = new Random("dropout", ...stream, place);
+    const gap = (): number => Math.floor(Math.log(1 - random.uniform()) / logKept);
+    const mask = (target as Uint8Array).fill(1);
+    for (let index = gap(); index < mask.length; index += 1 + gap()) mask[index] = 0;
+  };
+  return tensorOf(trace.input({ shape, dtype: "bool" }, fill));
+}
+
 /** @internal */
-export function dropout(input: Tensor, probability: number): Tensor {
+export function dropout(input: Tensor, probability: number, maskOf = drawMask): Tensor {
   if (finiteNumber("a dropout probability", probability, 0, 1) === 0) return input;
-  const kept = 1 - probability;
-  return operation("dropout", [input], (x) => x.mul(bernoulli(x.shape, kept).float()).mul(kept > 0 ? 1 / kept : 0));
+  const scale = probability < 1 ? 1 / (1 - probability) : 0;
+  return operation("dropout", [input], (x) => x.mul(maskOf(x.shape, probability).float()).mul(scale));
 }
 
 /** Which elements it drops depends only on the seed, the step, the rank and its place in the model. */
