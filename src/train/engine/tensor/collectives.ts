@@ -68,11 +68,11 @@ function onRanks(
   const [result] = currentTrace().onHost(
     [x.view],
     [{ shape, dtype: x.dtype }],
-    async (inputs, outputs, { idle }) => {
+    async (inputs, outputs, { isDummy }) => {
       const [input, output] = [inputs[0], outputs[0]] as [Numbers, Numbers];
       // A dummy batch adds nothing to the other ranks' results, and takes no gradient from them.
-      await call(group()!, idle ? input.map(() => 0) : input, output);
-      if (idle && isGradient) output.fill(0);
+      await call(group()!, isDummy ? input.map(() => 0) : input, output);
+      if (isDummy && isGradient) output.fill(0);
     },
     { name },
   );

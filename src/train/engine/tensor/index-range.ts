@@ -29,9 +29,9 @@ export function markBelow({ base }: View, count: number): void {
 }
 
 function checkedOnHost(indices: Value, range: IndexRange): Value {
-  const passOn: HostCall = async ([input], [output], { idle }) => {
+  const passOn: HostCall = async ([input], [output], { isDummy }) => {
     // What is computed from a dummy batch means nothing, and may be out of range.
-    if (idle) return void (output as Int32Array).fill(0);
+    if (isDummy) return void (output as Int32Array).fill(0);
     verify(input as Int32Array, range);
     (output as Int32Array).set(input as Int32Array);
   };

@@ -10,8 +10,9 @@ import type { Region } from "./recompute.js";
 /** What differs between runs of one compiled program. */
 export interface RunContext {
   batch: readonly Elements[];
-  /** The batch is a stand-in for an empty one: it must add nothing to any collective. */
-  idle: boolean;
+  /** The batch is a dummy, in place of an empty one: it must add nothing to any collective. */
+  isDummy?: boolean;
+  idle?: boolean;
   /** Numbers that together pick this run's random stream. */
   stream: readonly number[];
   group?: ProcessGroup;
