@@ -40,6 +40,8 @@ export interface BackwardPass {
     factor: number,
     onBucketReady?: (index: number) => void,
   ): Promise<{ result: PassResult; bufferChanges: DeferredRun }>;
+  /** Frees what it holds besides its program. */
+  release(): void;
 }
 
 /** Runs a user's function as the trainer's options say. */
@@ -114,6 +116,7 @@ export async function compileBackwardPass(training: Training, strategy: Strategy
     assignedBuffers: [...trace.assignments.keys()],
     localBuffers: [...trace.assignments].flatMap(([storage, { shared }]) => (shared ? [] : storage)),
     communicates: trace.communicates,
+    release: () => divisor?.release?.(),
     async run(context, factor, onBucketReady) {
       seed.factor = factor;
       const bufferChanges = await program.runDeferred(context, onBucketReady);

@@ -81,7 +81,7 @@ export class Passes {
     const counts = await divisor!.counts?.({ batch: batch.elements, idle: false, stream: this.#training.stream });
     // A count that is not finite comes from a batch whose step will be skipped.
     if (divisor!.isExact) return Number.isFinite(counts![0]) ? Math.max(counts![0]!, LEAST_WEIGHT) : rows;
-    if (counts?.every((count) => count === rows)) return rows;
+    if (counts?.every((count, at) => count === divisor!.fullCounts![at])) return rows;
     this.#hasWarned = true;
     if (this.#training.rank === 0 || counts) {
       console.warn(

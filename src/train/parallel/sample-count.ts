@@ -1,7 +1,6 @@
 // A loss over padded tokens is a mean over those that count, so batches must be weighed by that number and not by their
 // rows. This finds the number in the traced loss.
-import type { Node } from "../engine/graph/graph.js";
-import { sizeOf } from "../engine/graph/graph.js";
+import { type Node, sizeOf, withoutReshape } from "../engine/graph/graph.js";
 import type { View } from "../engine/graph/view.js";
 import { Program } from "../engine/run/program.js";
 import type { RunContext, Trace } from "../engine/tensor/trace.js";
@@ -16,7 +15,9 @@ export interface Divisor {
   isExact: boolean;
   /** The counts for a batch. Absent if they cannot be computed ahead of the pass. */
   counts?(context: RunContext): Promise<number[]>;
-  program?: Program;
+  /** What each of them would be with no padding and no class weights. */
+  fullCounts?: number[];
+  release?(): void;
 }
 
 function ancestorsOf(nodes: Iterable<Node>, stops: ReadonlySet<Node> = new Set()): Set<Node> {
@@ -50,8 +51,9 @@ export async function findDivisor(trace: Trace, loss: View, model: Module): Prom
   const outputs = counts.map((view) => ({ view, target: new Float32Array(1) }));
   const program = await Program.compile(trace, [outputs], { pure: true });
   return {
-    program,
+    fullCounts: counts.map(({ base }) => sizeOf(withoutReshape(base).node.inputs[0]?.shape ?? [])),
     isExact: counts.length === 1 && !readsBatch(outsideMeans),
+    release: () => program.release(),
     async counts(context) {
       await program.run(context);
       return outputs.map(({ target }) => target[0]!);

@@ -80,7 +80,7 @@ export class Stepper {
       const updated = isSound && isAccepted !== false;
       if (updated) {
         await this.#buffers.keep(group, metadata);
-        await this.#updater.apply(used, lossScale, norm);
+        await this.#together(() => this.#updater.apply(used, lossScale, norm));
         this.#skippedSteps.noteUpdate();
       } else {
         this.#buffers.undo();

@@ -61,6 +61,13 @@ test.each([
   expect(warnings[0]).toMatch(/weighed by their rows; give the trainer countSamples/);
 });
 
+test("terms with different counts need no warning while nothing is padded", async () => {
+  const warnings = captureWarnings();
+  const lossOf = (model, x, y) => tokenLoss(model, x, y.maximum(0)).add(model.forward(x).square().mean());
+  expectAllClose(await onThreeRanks(lossOf), await inOneBatch(lossOf));
+  expect(warnings).toEqual([]);
+});
+
 test("countSamples settles it, and a lone batch needs no weight", async () => {
   const warnings = captureWarnings();
   const countSamples = (_, { data }) => data.filter((label) => label !== PAD).length;

@@ -73,7 +73,8 @@ export class ExponentialMovingAverage implements Stateful {
   /** The averaged parameters, under the model's names. If they are sharded, this gathers them. */
   async stateDict(...extra: never[]): Promise<StateDict> {
     checkNoMoreArguments("stateDict()", extra);
-    return { tensors: await wholeTensors(this.#alignedAverages()), values: { updates: this.#updates } };
+    const tensors = await wholeTensors(this.#updates > 0 ? this.#alignedAverages() : this.#parameters);
+    return { tensors, values: { updates: this.#updates } };
   }
 
   /** @internal */

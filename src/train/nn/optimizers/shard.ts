@@ -1,6 +1,6 @@
 // Weights and optimizer state of which a rank may hold only a part. The trainer decides which part.
 import type { ElementRange, HostTensor, ShardedStateDict, StateDict } from "../../../worker/state/stateful.js";
-import { copyElements, isShard } from "../../../worker/state/tensors.js";
+import { copyElements, isShard, lazyReader } from "../../../worker/state/tensors.js";
 import { type Shape, sizeOf } from "../../engine/graph/graph.js";
 import { type Initializer, Storage } from "../../engine/run/storage.js";
 import type { Variable } from "../../engine/tensor/variable.js";
@@ -87,8 +87,12 @@ export class Shard {
   }
 
   load(saved: HostTensor): void {
-    copyElements(saved, this.overwrite(), this.#range.start);
-    this.#source = undefined;
+    // A trainer that has no group yet does not know which part it will need.
+    const isUnplaced = this.gather && this.#range.end - this.#range.start === sizeOf(this.shape);
+    const reader = isUnplaced ? lazyReader(saved) : undefined;
+    if (reader) this.#fillFrom(reader as Initializer);
+    else copyElements(saved, this.overwrite(), this.#range.start);
+    this.#source = reader as Initializer | undefined;
   }
 
   #fillFrom(source: Initializer): void {

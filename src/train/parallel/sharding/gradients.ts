@@ -31,6 +31,8 @@ export class ShardedGradients implements GradientStore {
   /** The blocks that have gradients in this step. They are the same on every rank. */
   readonly #reduced = new Set<Block>();
   #hasSamples = false;
+  /** What the step's earlier passes weigh in the mean, once this one is added. */
+  #earlierShare = 1;
 
   constructor(training: Training, shards: ShardGroup, schedule: TransferSchedule) {
     this.#training = training;
@@ -58,11 +60,12 @@ export class ShardedGradients implements GradientStore {
   async accumulate(pass: PendingPass | undefined, totals: SampleTotals | undefined): Promise<void> {
     const { samples, accumulated } = totals!;
     const total = samples + accumulated;
-    if (samples > 0) for (const part of this.arrays()) kernels().blend(part, 0, part, accumulated / total);
+    this.#earlierShare = samples > 0 ? accumulated / total : 1;
     this.#hasSamples = Boolean(pass?.samples);
     await this.#schedule.run(pass?.hostCallNames ?? [], async () =>
       pass?.run(this.#hasSamples ? pass.samples / total : 0, this.#training.group),
     );
+    this.#makeRoomInMean();
   }
 
   async reduce(pass: PendingPass | undefined, totals: SampleTotals): Promise<void> {
@@ -108,7 +111,14 @@ export class ShardedGradients implements GradientStore {
     return this.#schedule.start(nameOf(block), () => this.#reduceScatter(block, flat));
   }
 
+  /** Put off until the first gradients arrive, so that a batch which the forward pass refuses changes nothing. */
+  #makeRoomInMean(): void {
+    if (this.#earlierShare !== 1) for (const part of this.arrays()) kernels().blend(part, 0, part, this.#earlierShare);
+    this.#earlierShare = 1;
+  }
+
   async #reduceScatter(block: Block, flat: Float32Array): Promise<void> {
+    this.#makeRoomInMean();
     const [part, isFirst] = [this.#partOf(block), !this.#reduced.has(block)];
     this.#reduced.add(block);
     const output = isFirst ? part : this.#shards.ownPart(block, flat);
