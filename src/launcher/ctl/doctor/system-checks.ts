@@ -1,6 +1,6 @@
-import { execFileSync } from "node:child_process";
 import { accessSync, constants, statfsSync } from "node:fs";
 import { availableParallelism } from "node:os";
+import { execaSync } from "execa";
 import { codeOf } from "../../../common/errors.js";
 import { type Finding, fail, ok, warn } from "./finding.js";
 
@@ -47,7 +47,7 @@ export function checkTemporaryFolder(folder: string): Finding {
 
 /** Node raises its own limit as far as it may, and children inherit that. */
 export function checkOpenFiles(): Finding {
-  const text = execFileSync("/bin/sh", ["-c", "ulimit -n"], { encoding: "utf8", timeout: 10_000 }).trim();
+  const text = execaSync("/bin/sh", ["-c", "ulimit -n"], { timeout: 10_000 }).stdout;
   const limit = text === "unlimited" ? Number.POSITIVE_INFINITY : Number(text);
   if (limit >= OPEN_FILES.advised) return ok(`the limit is ${text}`);
   return (limit < OPEN_FILES.least ? fail : warn)(

@@ -1,6 +1,6 @@
 // These run in a process of their own, as a worker would: a native library that crashes is then only a finding.
-import { execFile } from "node:child_process";
 import { existsSync } from "node:fs";
+import { execa } from "execa";
 import type { Gpu } from "../../../cluster/gpus.js";
 import { packageFile } from "../../../package-file.js";
 import { type Finding, fail, ok, warn } from "./finding.js";
@@ -11,22 +11,13 @@ const TIMEOUT_MS = 60_000;
 const hasEngine = (): boolean => existsSync(packageFile("dist/train.js"));
 
 /** `result` is what the trial printed if it worked, and `complaint` what it said on stderr, or how it died. */
-export function tryInWorker(...trial: string[]): Promise<{ result?: string; complaint: string }> {
-  const options = { timeout: TIMEOUT_MS, killSignal: "SIGKILL", env: { ...process.env, LOCAL_RANK: "0" } } as const;
-  return new Promise((resolve) => {
-    execFile(process.execPath, [packageFile("dist/trial.js"), ...trial], options, (error, stdout, stderr) => {
-      const death = error?.killed
-        ? `it took over ${TIMEOUT_MS / 1000} s`
-        : error?.signal && `it died of ${error.signal}`;
-      const complaint =
-        death ||
-        stderr
-          .trim()
-          .replace(/^tsrun: /gm, "")
-          .replaceAll("\n", "; ");
-      resolve(error ? { complaint } : { result: stdout.trim(), complaint });
-    });
-  });
+export async function tryInWorker(...trial: string[]): Promise<{ result?: string; complaint: string }> {
+  const options = { timeout: TIMEOUT_MS, killSignal: "SIGKILL", env: { LOCAL_RANK: "0" }, reject: false } as const;
+  const run = await execa(process.execPath, [packageFile("dist/trial.js"), ...trial], options);
+  const death = run.timedOut ? `it took over ${TIMEOUT_MS / 1000} s` : run.signal && `it died of ${run.signal}`;
+  const said = (run.stderr ?? "").trim().replace(/^tsrun: /gm, "");
+  const complaint = death || said.replaceAll("\n", "; ");
+  return run.failed ? { complaint } : { result: run.stdout.trim(), complaint };
 }
 
 export async function checkEngine(): Promise<Finding> {
