@@ -53,7 +53,13 @@ export function dummyTypes(types: readonly ValueType[], multiple = 1): ValueType
 }
 
 export function dummyBatch(types: readonly ValueType[]): Batch {
-  return { types: [...types], elements: types.map(allocate), key: types.map(describeType).join(), isDummy: true, idle: true };
+  return {
+    types: [...types],
+    elements: types.map(allocate),
+    key: types.map(describeType).join(),
+    isDummy: true,
+    idle: true,
+  };
 }
 
 export function toBatch(inputs: readonly HostTensor[]): Batch {

@@ -45,7 +45,8 @@ export abstract class Variable extends Tensor {
   write(values: ArrayLike<number> | BigInt64Array | Fill, ...extra: never[]): void {
     checkNoMoreArguments("write(values)", extra);
     if (typeof values === "function") {
-      if ((values.count ?? this.size) !== this.size) throw new RangeError(`${values.count} values do not fill ${describeType(this)}`);
+      if ((values.count ?? this.size) !== this.size)
+        throw new RangeError(`${values.count} values do not fill ${describeType(this)}`);
       this.storage.reset(values as Initializer);
       return;
     }
