@@ -26,7 +26,7 @@ async function runSamples(page) {
   return cwd;
 }
 
-test.each(["data", "gradient-hooks", "training", "sharding", "tensors", "models"])(
+test.each(["data", "gradient-hooks", "training", "sharding", "tensors", "models", "devices"])(
   "the samples in docs/%s.md run",
   runSamples,
 );

@@ -1,6 +1,6 @@
 import type { HostTensor } from "../../worker/state/stateful.js";
 import type { ValueType } from "../engine/graph/graph.js";
-import { type Batch, idleBatch, toBatch } from "../engine/run/batch.js";
+import { type Batch, dummyBatch, toBatch } from "../engine/run/batch.js";
 import { ProgramCache } from "../engine/run/cache.js";
 import { type BackwardPass, compileBackwardPass } from "./backward-pass.js";
 import type { Strategy } from "./strategy.js";
@@ -45,7 +45,7 @@ export class Passes {
     }
     if (inputs.length === 0) return NO_WORK;
     const batch = toBatch(inputs);
-    if (batch.idle) {
+    if (batch.isDummy) {
       this.#knownTypes ??= batch.types;
       return { samples: 0, batch };
     }
@@ -60,7 +60,7 @@ export class Passes {
   /** `work` if it has a pass, and otherwise one on a batch of zeros. */
   async orDummy(work: Work): Promise<Work> {
     if (work.pass) return work;
-    const batch = idleBatch(this.#knownTypes!);
+    const batch = dummyBatch(this.#knownTypes!);
     return { samples: 0, batch, pass: await this.#passFor(batch) };
   }
 
@@ -78,7 +78,7 @@ export class Passes {
 
   async #weigh({ divisor }: BackwardPass, batch: Batch, rows: number): Promise<number> {
     if (!divisor!.isExact && this.#hasWarned) return rows;
-    const counts = await divisor!.counts?.({ batch: batch.elements, idle: false, stream: this.#training.stream });
+    const counts = await divisor!.counts?.({ batch: batch.elements, isDummy: false, stream: this.#training.stream });
     // A count that is not finite comes from a batch whose step will be skipped.
     if (divisor!.isExact) return Number.isFinite(counts![0]) ? Math.max(counts![0]!, LEAST_WEIGHT) : rows;
     if (counts?.every((count, at) => count === divisor!.fullCounts![at])) return rows;

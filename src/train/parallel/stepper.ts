@@ -182,7 +182,7 @@ export class Stepper {
         hostCallNames: pass.program.hostCallNames,
         run: async (factor, group, onBucketReady) => {
           const { stream, lossScale } = this.#training;
-          const context = { batch: batch!.elements, idle: batch!.idle, stream, group };
+          const context = { batch: batch!.elements, isDummy: batch!.isDummy, stream, group };
           const outcome = await pass.run(context, factor * lossScale, onBucketReady);
           this.#buffers.hold(outcome.bufferChanges);
           if (samples > 0) result = outcome.result;

@@ -100,7 +100,7 @@ export class Updater {
     const { program } = await this.#programs.get(key, () => this.#compile(updates, device));
     for (const { state } of updates) for (const moment of state.moments.values()) moment.use();
     const batch = updates.map(({ parameter }) => this.#strategy.gradients.gradientOf(parameter));
-    await program.run({ batch, idle: false, stream: [] });
+    await program.run({ batch, isDummy: false, stream: [] });
   }
 
   async #compile(updates: readonly Update[], device: Device): Promise<{ program: Program }> {
