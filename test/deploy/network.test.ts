@@ -58,7 +58,7 @@ describeWith(["namespaces", "root"], "three hosts with two interfaces each and n
 
     hosts[2].heal();
     const after = await training(agents, 3, during[0].generation);
-    expect(after.map(({ restarts }) => restarts)).toEqual([1, 1, 1]);
+    expect(after.map(({ restarts }) => restarts)).toEqual([0, 0, 0]);
     job.finish();
     expect(await exitCodes(agents)).toEqual([0, 0, 0]);
   });

@@ -10,10 +10,10 @@ const NOTICE_INTERVAL_MS = 1000;
 const NOTICES_PER_INTERVAL = 1000;
 
 /** Whether a node that is no member may have been started as a job of its own, and so must not claim this one's success. */
-function mayBeAnotherJob({ settings, run }: Job, { assignment, info, report, setAside }: Node): boolean {
+function mayBeAnotherJob({ settings, run }: Job, { assignment, info, setAside }: Node): boolean {
   if (assignment) return false;
   if (settings.maxNodes === 1) return true;
-  return report.generation === 0 && !setAside && run.command !== undefined && run.command !== info.command;
+  return !setAside && run.command !== undefined && run.command !== info.command;
 }
 
 function directiveFor(job: Job, node: Node, now: number): Directive {

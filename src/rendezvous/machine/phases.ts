@@ -7,7 +7,7 @@ import type { Failure, Outcome, StopCause } from "../protocol.js";
 import { closeOldCases } from "./blame.js";
 import { findQuorum } from "./quorum.js";
 import { assignRanks } from "./ranks.js";
-import { isHopeless, judgeFailure, noteProgress } from "./restart-policy.js";
+import { hasProgressed, isHopeless, judgeFailure } from "./restart-policy.js";
 import { reviewNodes } from "./set-aside.js";
 import {
   type Hang,
@@ -128,7 +128,7 @@ function finishStop(step: Step, stopping: Stopping): void {
     return;
   }
   const lastedMs = stopping.since - job.run.startedAt;
-  noteProgress(job, lastedMs);
+  if (hasProgressed(job, lastedMs)) job.failuresInARow = 0;
   closeOldCases(job, lastedMs);
   const failures = failuresOf(job);
   const verdict = failures.length > 0 ? judgeFailure(step, stopping, failures) : undefined;

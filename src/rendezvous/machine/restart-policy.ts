@@ -15,6 +15,11 @@ const BACKOFF_FACTOR = 1.5;
 const MAX_BACKOFF_MS = 60_000;
 const DETAIL_LENGTH = 300;
 
+/** The line with which Python, Node, the dynamic linker or the shell says that something is not installed. */
+const NOT_INSTALLED =
+  /ModuleNotFoundError|ImportError|Cannot find (module|package)|error while loading shared libraries|: (command )?not found$/;
+const NOT_INSTALLED_SYMPTOM = "not installed";
+
 export type Verdict =
   /** The node may be about to say that it was preempted. */
   | { kind: "undecided"; until: number }
@@ -50,17 +55,39 @@ function isExcused(job: Job, { since }: Stopping, root: Failure): boolean {
   return explainsFailure(lostAt) && countNodes(job, isSurvivor) >= job.settings.minNodes;
 }
 
-/** Keeps out the nodes that cannot start the script, and returns false if too few would be left. */
-function setAsideNonStarters(step: Step): boolean {
+/** Node puts an error before its stack, and other programs put it last. Lines between may be mere warnings. */
+function headlinesOf(message: string): string[] {
+  const lines = message.trim().split("\n");
+  return [lines.at(-1)!, ...(/^\s+at /m.test(message) ? [lines[0]!] : [])];
+}
+
+/** What shows that the script could not start, if it could not. A missing import, unlike a fatal failure, may mend. */
+function whyCannotStart({ fatal, secondary, message }: Failure, importsCount: boolean): string | undefined {
+  if (fatal) return message;
+  return importsCount && !secondary ? headlinesOf(message).find((line) => NOT_INSTALLED.test(line)) : undefined;
+}
+
+/** Keeps out the nodes that cannot start the script. Returns false if there are none, or too few would be left. */
+function setAsideNonStarters(step: Step, lastedMs: number): boolean {
   const { job } = step;
-  const faultOf = ({ info }: Node): Failure | undefined => job.failures.get(info.id)?.find(({ fatal }) => fatal);
-  const canGoOn = countNodes(job, (node) => isUsable(node) && !faultOf(node)) >= job.settings.minNodes;
+  const isScriptsFault = job.scriptFaults.some(({ symptom }) => symptom === NOT_INSTALLED_SYMPTOM);
+  const importsCount = !isScriptsFault && !hasProgressed(job, lastedMs);
+  const faults = new Map<string, string>();
+  for (const [nodeId, failures] of job.failures) {
+    const fault = failures.map((failure) => whyCannotStart(failure, importsCount)).find((why) => why !== undefined);
+    if (fault !== undefined && job.nodes.has(nodeId)) faults.set(nodeId, fault);
+  }
+  if (faults.size === 0) return false;
+  const canGoOn = countNodes(job, (node) => isUsable(node) && !faults.has(node.info.id)) >= job.settings.minNodes;
   for (const node of job.nodes.values()) {
-    const fault = faultOf(node);
-    if (canGoOn && fault) {
-      const reason = `it cannot start the script: ${fault.message.slice(-DETAIL_LENGTH)}`;
+    const fault = faults.get(node.info.id);
+    if (canGoOn && fault !== undefined) {
+      const reason = `it cannot start the script: ${fault.slice(-DETAIL_LENGTH)}`;
       updateNode(job, node, { objection: { cause: "cannotStart", reason } });
     } else if (!canGoOn && node.objection?.cause === "cannotStart") pardon(step, node, FOLLOWS_THE_JOB);
+  }
+  if (!canGoOn) {
+    job.scriptFaults = [...job.scriptFaults, { symptom: NOT_INSTALLED_SYMPTOM, afterMs: lastedMs, time: step.now }];
   }
   return canGoOn;
 }
@@ -74,9 +101,9 @@ function backOff(job: Job): void {
   job.failuresInARow++;
 }
 
-export function noteProgress(job: Job, lastedMs: number): void {
+export function hasProgressed(job: Job, lastedMs: number): boolean {
   const hasCommitted = ({ report }: Node): boolean => report.generation === job.generation && !!report.committed;
-  if (lastedMs >= PROGRESS_MS || countNodes(job, hasCommitted) > 0) job.failuresInARow = 0;
+  return lastedMs >= PROGRESS_MS || countNodes(job, hasCommitted) > 0;
 }
 
 /** Called once every member has stopped or gone. `failures` has the root cause first. */
@@ -92,17 +119,16 @@ export function judgeFailure(step: Step, stopping: Stopping, failures: Failure[]
     return { kind: "end", why: "that code is among --no-restart-exit-codes", failures: [refusal, ...others] };
   }
   if (excused) return { kind: "goOn" };
-  if (all.some(({ fatal }) => fatal)) {
-    const goesOn = setAsideNonStarters(step) && !stopping.final;
-    return goesOn ? { kind: "goOn" } : { kind: "end", why: "a restart cannot help", failures };
-  }
+  const lastedMs = stopping.since - job.run.startedAt;
+  if (setAsideNonStarters(step, lastedMs) && !stopping.final) return { kind: "goOn" };
+  if (all.some(({ fatal }) => fatal)) return { kind: "end", why: "a restart cannot help", failures };
 
   const isLast = stopping.final || job.restarts >= maxRestarts;
   const until = stopping.since + PREEMPTION_WINDOW_MS;
   const isWorthWaiting = looksLikePreemption(root) || (isLast && root.kind === "worker");
   if (!stopping.final && maxNodes > 1 && isWorthWaiting && now < until) return { kind: "undecided", until };
 
-  assignBlame(step, root, stopping.since - job.run.startedAt);
+  assignBlame(step, root, lastedMs);
   if (isLast) return { kind: "end", why: `no restarts remain (--max-restarts ${maxRestarts})`, failures };
   job.restarts++;
   backOff(job);

@@ -2,7 +2,7 @@ import { execFileSync } from "node:child_process";
 import { join } from "node:path";
 import { scratchFolder } from "../../support/scratch.js";
 
-/** A new authority, and a certificate from it that serves both ends of a connection to 127.0.0.1. `issue` makes more. */
+/** A new authority, and a certificate from it that serves both ends of a connection to 127.0.0.1 or etcd1. `issue` makes more. */
 export function makeCertificates() {
   const folder = scratchFolder();
   const [ca, caKey] = ["ca.pem", "ca.key"].map((name) => join(folder, name));
@@ -11,9 +11,11 @@ export function makeCertificates() {
     execFileSync("openssl", [...common, ...args], { stdio: "pipe" });
   };
   request("-subj", "/CN=test authority", "-out", ca, "-keyout", caKey);
-  const issue = (name, subject, ...more) => {
+  const issue = (name, subject, extension = undefined) => {
     const [cert, key] = [`${name}.pem`, `${name}.key`].map((file) => join(folder, file));
-    const extensions = ["subjectAltName=IP:127.0.0.1", "basicConstraints=CA:FALSE", ...more];
+    const extensions = ["subjectAltName=IP:127.0.0.1,DNS:etcd1", "basicConstraints=CA:FALSE", extension].filter(
+      Boolean,
+    );
     const signing = ["-CA", ca, "-CAkey", caKey, ...extensions.flatMap((one) => ["-addext", one])];
     request("-subj", subject, "-out", cert, "-keyout", key, ...signing);
     return { ca, cert, key };

@@ -67,6 +67,25 @@ test("a node that cannot start the script is set aside for nothing", () => {
   expect(s.fail("a", cannotStart)).toEqual(["b readmitted", "a failed 1", "b failed 1"]);
 });
 
+test.each([
+  "Traceback (most recent call last):\nModuleNotFoundError: No module named 'torch'",
+  "Error [ERR_MODULE_NOT_FOUND]: Cannot find package 'left-pad'\n    at resolve (file.js:1:1)",
+  "sh: 1: train: not found",
+])("so is one that lacks what the script needs, unless they all do: %j", (message) => {
+  const s = running(["a", "b"], { minNodes: 1, maxRestarts: 2, backoffMs: 0 });
+  s.fail("b", { exitCode: 1, message });
+  expect(s.idle("a")).toEqual(["b cannotStart", "a run g2 rank 0/1 restarts 0", "b out"]);
+  expect(s.fail("a", { exitCode: 1, message })).toContain("b readmitted");
+  s.fail("b", { exitCode: 1, message });
+  expect(s.idle("a")).toEqual([expect.stringMatching(/^a run .* restarts 2/), expect.stringMatching(/^b run/)]);
+});
+
+test("a warning about an import, above another error, is not a failure to start", () => {
+  const s = running(["a", "b"], { minNodes: 1 });
+  s.fail("b", { exitCode: 1, message: "ImportError: no apex, going on without\nRuntimeError: out of memory" });
+  expect(s.idle("a")).toContain("b run g2 rank 1/2 restarts 1");
+});
+
 test("a code among --no-restart-exit-codes ends the job, and is the job's code, whoever failed first", () => {
   const s = running(["a", "b"], { minNodes: 1, maxRestarts: 9, noRestartExitCodes: [78, 93] });
   s.fail("a", { exitCode: 1 });

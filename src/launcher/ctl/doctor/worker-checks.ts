@@ -28,9 +28,9 @@ export async function checkEngine(): Promise<Finding> {
   return result === "native" ? ok("native ONNX Runtime") : warn("only the slower WebAssembly engine loads", install);
 }
 
-export async function checkGpus(cards: readonly Gpu[]): Promise<Finding> {
-  if (cards.length === 0) return ok("none that this process may use, so training runs on the CPU");
-  const found = `${cards.length} × ${cards[0]!.vendor}`;
+export async function checkGpus(gpus: readonly Gpu[]): Promise<Finding> {
+  if (gpus.length === 0) return ok("none that this process may use, so training runs on the CPU");
+  const found = `${gpus.length} × ${gpus[0]!.vendor}`;
   if (!hasEngine()) return ok(found);
   const { result = "cpu", complaint } = await tryInWorker("device");
   if (result !== "cpu") return ok(`${found}, through ${result}`);
