@@ -6,6 +6,8 @@
 
 #include "../collectives/reduce.h"
 #include "../napi.h"
+#include "binding.h"
+#include "threads.h"
 
 // Everything here is free of branches once inlined, so that the compiler turns each loop into vector instructions.
 #define INLINE static inline __attribute__((always_inline))
@@ -144,13 +146,39 @@ static bool read_update(napi_env env, const napi_value *args, void *coefficients
   return fits;
 }
 
+// Each thread takes this many elements at a time.
+enum { CHUNK = 1 << 16 };
+
+typedef struct {
+  const Sgd *sgd;
+  const Adam *adam;
+  float *const *arrays;
+  size_t length;
+} Update;
+
+static void update_chunk(void *context, size_t chunk) {
+  const Update *update = context;
+  size_t start = chunk * CHUNK, length = update->length - start < CHUNK ? update->length - start : CHUNK;
+  float *a[4];
+  for (int i = 0; i < 4; i++) a[i] = update->arrays[i] ? update->arrays[i] + start : NULL;
+  if (update->sgd)
+    widest()->sgd(*update->sgd, length, a[0], a[1], a[2]);
+  else
+    widest()->adam(*update->adam, length, a[0], a[1], a[2], a[3]);
+}
+
+static void run_update(napi_env env, Update update) {
+  char *problem = parallel_for(update_chunk, &update, (update.length + CHUNK - 1) / CHUNK);
+  if (problem) throw_problem(env, problem);
+}
+
 static napi_value sgd_update(napi_env env, napi_callback_info info) {
   ARGUMENTS(4);
   Sgd coefficients;
-  float *arrays[3] = {NULL};
+  float *arrays[4] = {NULL};
   size_t length;
   if (read_update(env, args, &coefficients, sizeof coefficients, arrays, arg_count > 3 ? 3 : 2, &length)) {
-    widest()->sgd(coefficients, length, arrays[0], arrays[1], arrays[2]);
+    run_update(env, (Update){.sgd = &coefficients, .arrays = arrays, .length = length});
   }
   return NULL;
 }
@@ -161,7 +189,7 @@ static napi_value adam_update(napi_env env, napi_callback_info info) {
   float *arrays[4];
   size_t length;
   if (read_update(env, args, &coefficients, sizeof coefficients, arrays, 4, &length)) {
-    widest()->adam(coefficients, length, arrays[0], arrays[1], arrays[2], arrays[3]);
+    run_update(env, (Update){.adam = &coefficients, .arrays = arrays, .length = length});
   }
   return NULL;
 }
