@@ -12,7 +12,8 @@ import type { Training } from "./training.js";
 import { Updater } from "./update.js";
 
 const READING_HINT =
-  " (to evaluate or gather a sharded model, the other ranks must do the same, or be in step(), accumulate() or join())";
+  " (to evaluate or gather a sharded model, the other ranks must do the same, or be in step(), accumulate() or " +
+  "join(); under runElastic, do it inside the body)";
 
 /** One rank's side of the protocol of a training step. */
 export class Stepper {

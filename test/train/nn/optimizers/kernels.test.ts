@@ -4,7 +4,7 @@ import { Random } from "../../../../src/worker/data/random.js";
 import { describeWith } from "../../../support/peers.js";
 
 const NO_LIMIT = Number.POSITIVE_INFINITY;
-const LENGTHS = [0, 1, 15, 16, 33, 64, 1021];
+const LENGTHS = [0, 1, 15, 16, 33, 64, 1021, 2 ** 16 + 3];
 
 /** Of every magnitude, down to those whose squares are subnormal, and starting off any vector's boundary. */
 function spread(length, seed) {
