@@ -96,7 +96,10 @@ export function operation<const Inputs extends readonly unknown[], Result extend
   };
   const views = tensors.map(({ view }) => view);
   const outputs = trace.within(name, () => autocast(name, views, run)).map(tensorOf);
-  return (Array.isArray(result) ? outputs : outputs[0]) as Result;
+  if (!Array.isArray(result)) return outputs[0] as Result;
+  // A list may have its items under names too.
+  const entries = Object.entries(result).map(([key, item]) => [key, outputs[(result as Tensor[]).indexOf(item)]]);
+  return Object.assign([], Object.fromEntries(entries));
 }
 
 /** Calls a jax-js function, gradient included. Inside it, jax-js's rules hold: write `x.ref` to use an array twice. */

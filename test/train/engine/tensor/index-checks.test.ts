@@ -63,6 +63,16 @@ test("a step with a stray index changes nothing, and the next one works", async 
   expect((await trainer.step(ints([3]))).updated).toBe(true);
 });
 
+test("a stray index on one rank leaves no other waiting, and no weight changed", async () => {
+  await onEach(await openGroups(2, undefined, { timeoutMs: 20_000 }), async (group, rank) => {
+    const { model, trainer } = shiftedTrainer(group);
+    await trainer.step(ints([1]));
+    const before = await weightsOf(model);
+    await expect(trainer.step(ints([3 + rank]))).rejects.toThrow(rank === 1 ? "3 is out of range" : "rank 1");
+    expect(await weightsOf(model)).toEqual(before);
+  });
+});
+
 test("what is computed from the zeros of a dummy batch is no error", async () => {
   const steps = await onEach(await openGroups(2), (group, rank) =>
     shiftedTrainer(group).trainer.step(ints(rank ? [1] : [])),

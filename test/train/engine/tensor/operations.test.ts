@@ -87,6 +87,14 @@ test.each([
   await expect(ts.compile((x) => fn(ts, x))(floats([2, 3]))).rejects.toThrow(message);
 });
 
+test.each([undefined, "bfloat16"])("topK's results have names too, with autocast at %s", async (precision) => {
+  const best = ts.compile((x) => {
+    const { values, indices } = ts.autocast(precision, () => x.topK(1));
+    return [values, indices];
+  });
+  expect(await best(of([3, 5, 4]))).toEqual([of([5]), ints([1])]);
+});
+
 test("dividing integers by zero is an error, not a crash", async () => {
   for (const divide of [(x) => x.remainder(x), (x) => x.div(x, { roundingMode: "trunc" })]) {
     await expect(ts.compile(divide)(ints([1, 0]))).rejects.toThrow("by zero");

@@ -89,19 +89,21 @@ export function scatterAdd(input: Tensor, axis: number, indices: Tensor, source:
   return x.add(shape.reduce((part, length, each) => padAxis(part, each, 0, x.shape[each]! - length), sums));
 }
 
+/** As PyTorch's named tuple, it can be taken apart by position or by name. */
+type Ranking = [values: Tensor, indices: Tensor] & { values: Tensor; indices: Tensor };
+
+function ranking(values: Tensor, indices: Tensor): Ranking {
+  return Object.assign([values, indices] as [Tensor, Tensor], { values, indices });
+}
+
 /** The `k` largest elements along an axis (default: the last), in order, and their indices. */
-export function topK(
-  input: Tensor,
-  k: number,
-  axis?: number,
-  options?: boolean | { largest?: boolean },
-): [values: Tensor, indices: Tensor] {
+export function topK(input: Tensor, k: number, axis?: number, options?: boolean | { largest?: boolean }): Ranking {
   if (typeof options === "object") checkOptionNames("topK", options, ["largest"]);
   const largest = checkFlag("largest", typeof options === "object" ? options.largest : options) ?? true;
   const at = axisOf(input, axis ?? -1);
   const count = input.shape[at]!;
   const shape = input.shape.with(at, wholeNumber(`k, for axis ${at} of ${input},`, k, 0, count));
-  if (sizeOf(shape) === 0) return [scalar(0, input.dtype).expand(shape), scalar(0, "int32").expand(shape)];
+  if (sizeOf(shape) === 0) return ranking(scalar(0, input.dtype).expand(shape), scalar(0, "int32").expand(shape));
 
   const { graph } = currentTrace();
   const [x] = promote([input.detach()]);
@@ -111,5 +113,5 @@ export function topK(
   const attributes = { axis: at, largest: Number(largest) };
   const [, places] = graph.multiOp("TopK", [dense(graph, keys.view), graph.integers([k])], types, attributes);
   const indices = knownBelow(tensorOf(viewOf(graph.cast(places!, "int32"))), count);
-  return [takeElements(input, at, indices), indices];
+  return ranking(takeElements(input, at, indices), indices);
 }
