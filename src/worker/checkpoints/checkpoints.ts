@@ -50,6 +50,12 @@ export interface CheckpointInfo {
 /** Background saves talk in a group of their own, so that training's calls do not wait for them. */
 const backgroundGroups = new WeakMap<ProcessGroup, ProcessGroup | undefined>();
 
+async function backgroundGroupOf(group: ProcessGroup): Promise<ProcessGroup | undefined> {
+  if (!backgroundGroups.has(group))
+    backgroundGroups.set(group, await group.subgroup([...Array(group.worldSize).keys()]));
+  return backgroundGroups.get(group);
+}
+
 /** A folder of saved states. A state is an object of JSON values, typed arrays and Statefuls under their names. */
 export class Checkpoints {
   /** @internal */
@@ -87,18 +93,13 @@ export class Checkpoints {
     const save = await this.saver.prepare(state, step, score, sharing);
     if (!background) await this.saver.write(save, sharing);
     else if (save.totalBytes <= SMALL_BYTES) await this.#writeOrWarn(save, sharing);
-    else {
-      if (group && !backgroundGroups.has(group)) {
-        backgroundGroups.set(group, await group.subgroup([...Array(group.worldSize).keys()]));
-      }
-      const written = this.#writeOrWarn(save, new Sharing(group && backgroundGroups.get(group)));
-      this.#inBackground.add(written);
-      void written.then(() => this.#inBackground.delete(written));
-    }
+    else if (group && save.data.isPart) this.#startWriting(save, await backgroundGroupOf(group));
+    // The others do not wait for a plain file, or monitoring would take rank 0 for a straggler.
+    else if (sharing.rank === 0) this.#startWriting(save, undefined);
     return { path: save.path, step, score: save.score };
   }
 
-  /** Waits for the background saves so far, and rejects if the last of them failed. Call it before closing the group. */
+  /** Waits for this rank's background saves, and rejects if the last of them failed. Call it before closing the group. */
   async flush(...extra: never[]): Promise<void> {
     checkNoMoreArguments("flush()", extra);
     await this.idle();
@@ -136,6 +137,12 @@ export class Checkpoints {
   /** @internal Resolves once no save is going on in the background. */
   async idle(): Promise<void> {
     await Promise.all(this.#inBackground);
+  }
+
+  #startWriting(save: PreparedSave, group: ProcessGroup | undefined): void {
+    const written = this.#writeOrWarn(save, new Sharing(group));
+    this.#inBackground.add(written);
+    void written.then(() => this.#inBackground.delete(written));
   }
 
   async #writeOrWarn(save: PreparedSave, sharing: Sharing): Promise<void> {

@@ -84,12 +84,12 @@ export class Saver {
         data: { catalog: asCheckpoint(catalog, step, score), runs, isPart: isSplit },
       };
     });
+    this.folder.highestSaved = Math.max(this.folder.highestSaved, step);
     return prepared;
   }
 
   /** Resolves on every rank once the checkpoint is safely on disk, or rejects on every rank. */
   async write(save: PreparedSave, sharing: Sharing): Promise<void> {
-    this.folder.highestSaved = Math.max(this.folder.highestSaved, save.step);
     if (save.data.isPart) return this.#writeParts(save, sharing);
     await sharing.onRank(0, `save ${save.path}`, () => {
       const written = this.#lastFile.then(() => this.#whileClaimed(() => this.#writePlainFile(save)));

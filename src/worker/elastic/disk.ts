@@ -89,9 +89,12 @@ export class Disk {
     });
   }
 
+  /** Looks at the disk too, since a background save may have failed, or died with the rank that was writing it. */
   async isSaved(count: number): Promise<boolean> {
-    const hasFailed = await this.checkpoints.flush().catch(() => true);
-    return !hasFailed && count === this.#savedCount;
+    const { checkpoints } = this;
+    await checkpoints.idle();
+    const isThere = [true, false].some((isSplit) => existsSync(checkpoints.folder.pathOf(count, isSplit)));
+    return count === this.#savedCount && (count === 0 || isThere);
   }
 
   saveAlone(step: number): Promise<void> {

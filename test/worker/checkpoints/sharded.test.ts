@@ -143,6 +143,20 @@ describe("in the background", () => {
     expect([state.model.version, state.model.isWhole]).toEqual([7, true]);
   });
 
+  test("rank 0 finishes a plain file by itself, even after the group has closed", async () => {
+    const folder = scratchFolder();
+    await onRanks(2, async (group) => {
+      const [checkpoints, weights] = [new Checkpoints(folder), new Float32Array(5_000_000).fill(1)];
+      await checkpoints.save({ weights }, { step: 1, group, background: true });
+      weights.fill(2);
+      await group.close();
+      await checkpoints.flush();
+    });
+    const state = { weights: null };
+    await new Checkpoints(folder).restore(state);
+    expect([state.weights.at(-1), readdirSync(folder)]).toEqual([1, ["step-000000001.safetensors"]]);
+  });
+
   test("a save that a rank's death cuts short leaves no checkpoint, and the next save clears it away", async () => {
     const [folder, warned] = [scratchFolder(), warnings()];
     await onRanks(2, async (group) => {
