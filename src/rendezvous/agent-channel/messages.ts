@@ -30,7 +30,7 @@ export type AgentMessage =
   | { type: "resume"; environment: Record<string, string> }
   /** For a standby: modules to import while it waits, then the arguments and variables with which to run the script. */
   | { type: "warmUp"; modules: string[] }
-  | { type: "seat"; args: string[]; set: Record<string, string>; unset: string[] };
+  | { type: "assignRank"; args: string[]; set: Record<string, string>; unset: string[] };
 
 export function encodeMessage(message: WorkerMessage | AgentMessage): Buffer {
   const bytes = Buffer.from(`${JSON.stringify(message)}\n`);
