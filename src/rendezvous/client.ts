@@ -35,7 +35,7 @@ export interface RendezvousClientOptions extends Credentials {
   server: Endpoint | ((signal: AbortSignal, progress: Progress | undefined) => Promise<ServerLocation>);
   settings: JobSettings;
   /** `address` overrides the one by which this node reached the server. */
-  node: Pick<NodeInfo, "workers" | "role" | "nodeRank" | "command" | "hasHealthCheck"> &
+  node: Pick<NodeInfo, "workers" | "role" | "nodeRank" | "command" | "hasHealthCheck" | "hostsServer"> &
     Partial<Pick<NodeInfo, "id" | "address">>;
   /** A free port, as in an `idle` report. */
   masterPort: number;

@@ -58,6 +58,8 @@ const nodeInfo = z.object({
   /** A digest of the script and its arguments. */
   command: z.optional(name),
   hasHealthCheck: z.optional(z.boolean()),
+  /** The job ends when this agent goes. */
+  hostsServer: z.optional(z.boolean()),
 });
 export type NodeInfo = z.infer<typeof nodeInfo>;
 

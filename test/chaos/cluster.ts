@@ -88,10 +88,8 @@ export class Cluster {
     if (!host) return;
     const ctl = (...args) => runCtl([...args, `--endpoint=${host.agent.statusPage}`], ENV, host.enter());
     const status = await ctl("status", "--json");
-    const nodes = status.exitCode === 0 ? (JSON.parse(status.stdout).jobs[0]?.nodes ?? []) : [];
-    await Promise.all(
-      nodes.filter(({ setAside }) => setAside).map((node) => ctl("readmit", `${node.host}:${node.pid}`)),
-    );
+    const nodes = status.exitCode === 0 ? (JSON.parse(status.stdout).jobs[0]?.setAside ?? []) : [];
+    await Promise.all(nodes.map((node) => ctl("readmit", `${node.host}:${node.pid}`)));
   }
 
   /** Every live process that came from an agent, whoever its parent is now. */

@@ -66,6 +66,10 @@ export class AgentLoop {
         address: localAddr,
         command: digestOfCommand(config),
         hasHealthCheck: this.#healthCheck !== undefined,
+        // An agent may begin to host while its client is already trying to connect.
+        get hostsServer() {
+          return access.endsWithAgent;
+        },
       },
       masterPort: masterPorts.first,
       heartbeatMs: config.heartbeatMs,

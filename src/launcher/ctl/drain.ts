@@ -71,7 +71,7 @@ async function untilStopped(chosen: ChosenNode, { endpoint, job, timeout }: Drai
   for (const deadline = performance.now() + timeout * 1000; ; await delay(POLL_MS)) {
     const nodes = (await fetchStatus(endpoint)).jobs.find(({ id }) => id === job)?.nodes;
     const node = nodes?.find(({ host, pid }) => host === chosen.host && pid === chosen.pid);
-    if (!node || (node.setAside && node.state !== "stopping" && node.state !== "disconnected")) return;
+    if (!node || node.state === "setAside" || node.state === "succeeded") return;
     if (performance.now() < deadline) continue;
     const waited = formatSeconds(timeout * 1000);
     throw new Error(printable(`${nameOf(chosen)} is still ${node.state} after ${waited}; it stays marked as drained`));

@@ -1,7 +1,7 @@
 import { directNodes } from "./directives.js";
 import { applyReport, disconnect, drain, dropOverdueNodes, fallSilent, join, leave } from "./membership.js";
 import { end, noteHang, settle } from "./phases.js";
-import { pardon } from "./set-aside.js";
+import { dismissNonStarters, pardon } from "./set-aside.js";
 import { type Event, type Job, type Step, updateNode } from "./state.js";
 
 /** Moves every deadline on by the time for which the server's process was stopped. */
@@ -53,6 +53,7 @@ export function advance(job: Readonly<Job>, events: readonly Event[], now: numbe
   for (const event of events) apply(step, event);
   dropOverdueNodes(step);
   settle(step);
+  dismissNonStarters(step);
   directNodes(step);
   return step;
 }

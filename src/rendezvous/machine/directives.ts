@@ -19,6 +19,7 @@ function mayBeAnotherJob({ settings, run }: Job, { assignment, info, setAside }:
 function directiveFor(job: Job, node: Node, now: number): Directive {
   const { phase } = job;
   const { assignment, report, leaving, setAside } = node;
+  if (node.dismissal) return { kind: "end", outcome: node.dismissal };
   if (phase.name === "ended") {
     return { kind: "end", outcome: outcomeForBystander(phase.outcome, mayBeAnotherJob(job, node)) };
   }

@@ -82,9 +82,10 @@ function setAsideNonStarters(step: Step, lastedMs: number): boolean {
   for (const node of job.nodes.values()) {
     const fault = faults.get(node.info.id);
     if (canGoOn && fault !== undefined) {
-      const reason = `it cannot start the script: ${fault.slice(-DETAIL_LENGTH)}`;
-      updateNode(job, node, { objection: { cause: "cannotStart", reason } });
-    } else if (!canGoOn && node.objection?.cause === "cannotStart") pardon(step, node, FOLLOWS_THE_JOB);
+      const reason = `it cannot start the script: ${fault.replaceAll("\n", "; ").slice(0, DETAIL_LENGTH)}`;
+      updateNode(job, node, { objection: { cause: "cannotStart", reason }, failedAfterMs: lastedMs });
+    } else if (!canGoOn && node.objection?.cause === "cannotStart" && !node.dismissal)
+      pardon(step, node, FOLLOWS_THE_JOB);
   }
   if (!canGoOn) {
     job.scriptFaults = [...job.scriptFaults, { symptom: NOT_INSTALLED_SYMPTOM, afterMs: lastedMs, time: step.now }];

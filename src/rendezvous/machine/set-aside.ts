@@ -1,9 +1,13 @@
 // Which nodes the job keeps out. blame.ts decides whom it objects to for failures.
+import { exitCodeOf } from "../failures.js";
 import type { Exclusion } from "../protocol.js";
 import { type Job, type Node, record, type Step, setAlarm, updateNode } from "./state.js";
 
 /** A node that kept dropping out is trusted again once it has stayed connected for this long. */
 export const PROBATION_MS = 600_000;
+/** Time for the other nodes to show that they can start the script, beyond twice what it took to fail. */
+const PROOF_MS = 3000;
+const DISMISSED_KEPT = 64;
 
 function exclusionOf({ objection, report }: Node): Exclusion | undefined {
   const fault = report.health?.fault;
@@ -44,6 +48,36 @@ function endProbation(step: Step, node: Node): void {
   if (node.objection?.cause !== "unstable" || node.away) return;
   if (step.now < node.joinedAt + PROBATION_MS) setAlarm(step, node.joinedAt + PROBATION_MS);
   else pardon(step, node, `it has stayed connected for ${PROBATION_MS / 60_000} minutes`);
+}
+
+/**
+ * A node that cannot start the script will not mend by waiting. Its agent is told to exit, with its own failure, once the
+ * job has shown that it can run without it.
+ */
+export function dismissNonStarters(step: Step): void {
+  const { job, now } = step;
+  const { phase, run, restarts } = job;
+  const hasSucceeded = phase.name === "ended" && phase.outcome.status === "succeeded";
+  if (phase.name !== "running" && !hasSucceeded) return;
+  for (const node of job.nodes.values()) {
+    const { setAside, info, report, failedAfterMs = 0 } = node;
+    if (setAside?.cause !== "cannotStart" || node.dismissal || info.hostsServer) continue;
+    const provenAt = run.startedAt + 2 * failedAfterMs + PROOF_MS;
+    if (!hasSucceeded && now < provenAt) {
+      setAlarm(step, provenAt);
+      continue;
+    }
+    const { failures } = report;
+    const reason = "this node cannot start the script, so the job has gone on without it";
+    const dismissal = {
+      status: "failed",
+      exitCode: failures[0] ? exitCodeOf(failures[0]) : 1,
+      reason,
+      restarts,
+      failures,
+    } as const;
+    job.dismissed = [...job.dismissed.slice(1 - DISMISSED_KEPT), updateNode(job, node, { leaving: true, dismissal })];
+  }
 }
 
 /** The nodes under suspicion that the job needs to reach its minimum: those that have been no trouble for longest. */

@@ -31,6 +31,10 @@ export interface Node {
   readonly objection?: Exclusion | undefined;
   /** Set while the job does keep it out. */
   readonly setAside?: Exclusion | undefined;
+  /** With `cannotStart`: how long it took to fail. */
+  readonly failedAfterMs?: number;
+  /** Set once it has been told to exit, although the job goes on. */
+  readonly dismissal?: Outcome;
 }
 
 /** How a generation failed, in as much detail as is needed to recognise the same failure elsewhere. */
@@ -104,6 +108,8 @@ export interface Job {
   departed: readonly string[];
   /** The latest few. */
   lostNodes: readonly LostNode[];
+  /** The latest few nodes that were told to exit, for the status. */
+  dismissed: readonly Node[];
   /** Failures that followed the job away from a node that was set aside. No node is blamed for them again. */
   scriptFaults: readonly Strike[];
   /** Generations that have failed since the job last made progress. */
@@ -183,6 +189,7 @@ export function newJob(settings: JobSettings, progress: Progress): Job {
     failures: new Map(),
     departed: [],
     lostNodes: [],
+    dismissed: [],
     scriptFaults: [],
     failuresInARow: 0,
     restartAt: Number.NEGATIVE_INFINITY,

@@ -31,6 +31,9 @@ export function describeJob(id: string, job: Readonly<Job>, monitor: JobMonitor)
     lastFailure: describeLastFailure(job, monitor),
     faults: history.faults,
     nodes: nodes.map((node) => describeNode(node, job)),
+    setAside: [...nodes.filter(({ dismissal }) => !dismissal), ...job.dismissed].flatMap(({ info, setAside }) =>
+      setAside ? [{ host: info.host, pid: info.pid, ...setAside }] : [],
+    ),
     ranks: ranks.slice(0, MAX_RANKS_LISTED),
     stragglers: monitor.stragglers(),
     metrics: Object.fromEntries(
@@ -70,7 +73,6 @@ function describeNode(node: Node, job: Readonly<Job>): NodeStatus {
     pid: info.pid,
     address: assignment?.localAddr ?? info.address,
     state: stateOf(node, job),
-    setAside: node.setAside ?? null,
     workers: info.workers,
     nodeRank: assignment?.groupRank ?? null,
     firstRank: assignment?.firstRank ?? null,

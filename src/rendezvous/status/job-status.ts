@@ -33,6 +33,8 @@ export interface JobStatus {
   /** Generations that failed, by the kind of their root cause. */
   faults: Record<FailureStatus["kind"], number>;
   nodes: NodeStatus[];
+  /** The nodes that the job keeps out. Those that could not start the script stay listed after they have exited. */
+  setAside: SetAsideStatus[];
   ranks: RankStatus[];
   stragglers: { rank: number; host: string; pid: number; lostSeconds: number; share: number }[];
   /** Over all ranks. */
@@ -69,11 +71,17 @@ export interface NodeStatus {
     | "checking"
     | "setAside"
     | "ended";
-  /** Why the job keeps this node out, if it does. */
-  setAside: { cause: "failing" | "unstable" | "cannotStart" | "unhealthy" | "drained"; reason: string } | null;
   workers: number;
   nodeRank: number | null;
   firstRank: number | null;
+}
+
+export interface SetAsideStatus {
+  host: string;
+  /** The agent's. */
+  pid: number;
+  cause: "failing" | "unstable" | "cannotStart" | "unhealthy" | "drained";
+  reason: string;
 }
 
 export interface RankStatus {

@@ -41,6 +41,9 @@ test("a newcomer that cannot start the script is set aside, though no restart is
   });
   await newcomer.waitFor("is set aside: it cannot start the script");
   expect(await entered(host, 3)).toMatchObject({ worldSize: 1, restarts: 0 });
+  expect([await newcomer.exited, newcomer.stderr]).toEqual([1, expect.stringContaining("has gone on without it")]);
+  const { jobs } = JSON.parse((await runCtl(["status", "--json", `--endpoint=127.0.0.1:${job.port}`], env)).stdout);
+  expect(jobs[0].setAside).toMatchObject([{ pid: newcomer.pid, cause: "cannotStart" }]);
   job.finish();
   expect(await host.exited).toBe(0);
 });

@@ -27,7 +27,7 @@ test("each failed check says how to mend it", async () => {
   expect(doctor.exitCode).toBe(1);
   const failed = JSON.parse(doctor.stdout).checks.filter(({ status }) => status === "fail");
   expect(Object.fromEntries(failed.map(({ name, remedy }) => [name, remedy]))).toEqual({
-    addon: expect.stringMatching(/build\.js|Linux only/),
+    addon: expect.stringContaining("correct TSRUN_ADDON"),
     "temporary folder": expect.stringContaining("TMPDIR"),
     "open files": expect.stringContaining("nofile"),
     address: expect.stringContaining("--local-addr"),

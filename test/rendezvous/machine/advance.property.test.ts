@@ -101,7 +101,9 @@ class Cluster {
       // No success that was none: a job of one node succeeds only where its script did.
       if (directive.outcome.status === "succeeded" && this.settings.maxNodes === 1)
         expect(agent.hasFinished).toBe(true);
-      this.outcomes.add(directive.outcome);
+      if (!this.job.nodes.get(agent.node.id)?.dismissal) this.outcomes.add(directive.outcome);
+      // An agent exits when it hears the end.
+      else agent.dead = true;
     }
     if (directive) agent.last = directive;
   }

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { running } from "../script.js";
+import { running, script } from "../script.js";
 
 const elastic = { minNodes: 1, maxRestarts: 0 };
 const cannotStart = { fatal: true, exitCode: 1, message: "python: No module named trainer" };
@@ -65,6 +65,20 @@ test("a node that cannot start the script is set aside for nothing", () => {
   expect(s.idle("a")).toEqual(["b cannotStart", "a run g2 rank 0/1 restarts 0", "b out"]);
   expect(s.job().nodes.get("b").setAside.reason).toContain("No module named trainer");
   expect(s.fail("a", cannotStart)).toEqual(["b readmitted", "a failed 1", "b failed 1"]);
+});
+
+test("its agent exits with its own failure once the others have run for a while, unless it hosts the server", () => {
+  const s = script({ ...elastic, maxNodes: 3 });
+  s.join("host", { hostsServer: true });
+  s.join("a");
+  s.join("b");
+  s.pass(1);
+  for (const id of ["host", "b"]) s.fail(id, { ...cannotStart, exitCode: 127 });
+  s.idle("a");
+  expect(s.pass(4.9)).toEqual([]);
+  expect(s.pass(0.1)).toEqual(["b failed 127"]);
+  expect(s.disconnect("b")).toEqual([]);
+  expect(s.report("a", "succeeded")).toEqual(["host succeeded 0", "a succeeded 0"]);
 });
 
 test.each([

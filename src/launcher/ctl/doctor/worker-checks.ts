@@ -40,6 +40,7 @@ export async function checkGpus(gpus: readonly Gpu[]): Promise<Finding> {
 export async function checkAddon(isRequired: boolean): Promise<Finding> {
   const { result, complaint } = await tryInWorker("addon");
   if (result !== undefined) return ok(`it loads, and uses ${result} instructions`);
-  if (isRequired) return fail("it is unusable, but TSRUN_TRANSPORT is shm", complaint);
-  return warn("it is unusable, so collectives are slower", complaint);
+  const remedy = process.env.TSRUN_ADDON ? `${complaint}; correct TSRUN_ADDON, or unset it` : complaint;
+  if (isRequired) return fail("it is unusable, but TSRUN_TRANSPORT is shm", remedy);
+  return warn("it is unusable, so collectives are slower", remedy);
 }

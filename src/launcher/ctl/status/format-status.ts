@@ -30,10 +30,9 @@ function describeJob(job: JobStatus, now: number): string[] {
     ["nodes", `${job.nodes.length} (needs ${formatRange(job.minNodes, job.maxNodes)})`],
     ["restarts", `${job.restarts} of ${job.maxRestarts}`],
     ["metrics", listMetrics(job.metrics) || null],
-    ...job.nodes
-      .filter(({ setAside }) => setAside)
+    ...job.setAside
       .slice(0, ROWS_SHOWN)
-      .map(({ host, pid, setAside }) => ["set aside", `${host} (agent pid ${pid}): ${setAside!.reason}`]),
+      .map(({ host, pid, reason }) => ["set aside", `${host} (agent pid ${pid}): ${reason}`]),
     ...job.stragglers.slice(0, ROWS_SHOWN).map((straggler) => ["straggler", describeStraggler(straggler)]),
     [
       "last failure",

@@ -35,14 +35,13 @@ function heading(job: JobStatus, now: number): HTMLElement {
   return html("div.heading", html("h1", job.id), badge(job.outcome?.status ?? job.phase), html("dl", ...items));
 }
 
-function notes({ waitingFor, outcome, stragglers, nodes }: JobStatus): Child[] {
-  const setAside = nodes.filter((node) => node.setAside).slice(0, 8);
+function notes({ waitingFor, outcome, stragglers, setAside }: JobStatus): Child[] {
   return [
     waitingFor && html("p.note", waitingFor),
     outcome && html("p.note", outcome.reason),
-    ...setAside.map((node) =>
-      html("p.note", `${node.host} (agent pid ${node.pid}) is set aside: ${node.setAside!.reason}`),
-    ),
+    ...setAside
+      .slice(0, 8)
+      .map(({ host, pid, reason }) => html("p.note", `${host} (agent pid ${pid}) is set aside: ${reason}`)),
     ...stragglers.slice(0, 4).map(({ rank, host, share, lostSeconds }) => {
       const cost = `${formatShare(share)} of the time, ${formatDuration(lostSeconds * 1000)} so far`;
       return html("p.note", `Rank ${rank} on ${host} is a straggler: the others wait for it ${cost}.`);
