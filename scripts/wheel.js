@@ -8,7 +8,7 @@ import { zipSync } from "fflate";
 
 const root = fileURLToPath(new URL("..", import.meta.url));
 const read = (path) => readFileSync(join(root, path));
-const { version, description } = JSON.parse(read("package.json"));
+const { version, description, engines } = JSON.parse(read("package.json"));
 
 /** The programs in dist/ that the launcher never runs. */
 const LIBRARIES = ["index.js", "store.js", "worker.js", "train.js", "warm-engine.js"];
@@ -98,7 +98,7 @@ function contents(nodePath) {
       [`tsrun/${name}`, `${RUNTIME}/python/tsrun/${name}`].map((path) => [path, read(`python/tsrun/${name}`)]),
     ),
     ...launcherFiles().map((name) => [`${RUNTIME}/dist/${name}`, read(`dist/${name}`)]),
-    [`${RUNTIME}/package.json`, JSON.stringify({ name: "tsrun-elastic", version, type: "module" })],
+    [`${RUNTIME}/package.json`, JSON.stringify({ name: "tsrun-elastic", version, engines, type: "module" })],
     [`${RUNTIME}/node`, node],
     ...Object.entries(licences).map(([name, text]) => [`${info}/licenses/${name}`, text]),
     [`${info}/METADATA`, `${metadata.join("\n")}\n`],
