@@ -16,7 +16,7 @@ export interface Statistics {
 export type GroupSource = () => ProcessGroup | undefined;
 
 async function sumOverRanks(values: Float64Array, source: GroupSource, context: RunContext): Promise<void> {
-  if (context.idle) values.fill(0);
+  if (context.isDummy) values.fill(0);
   await (source() ?? context.group)?.allReduce(values);
 }
 
