@@ -27,9 +27,13 @@ export function readConfig(folder: string): Config {
   );
 }
 
-export function readTokenizer(folder: string): Tokenizer {
-  const hasConfig = existsSync(join(folder, "tokenizer_config.json"));
-  return new Tokenizer(readJson(folder, "tokenizer.json"), hasConfig ? readJson(folder, "tokenizer_config.json") : {});
+/** Uses the folder's tokenizer. */
+export function tokenize(folder: string, text: string): Int32Array {
+  const settings = existsSync(join(folder, "tokenizer_config.json")) ? readJson(folder, "tokenizer_config.json") : {};
+  const tokenizer = new Tokenizer(readJson(folder, "tokenizer.json"), settings);
+  // The whole text at once would take fifty times its size. No token reaches past the end of a word.
+  const pieces = text.match(/.{1,65536}\s*\S*/gs) ?? [];
+  return Int32Array.from(pieces.flatMap((piece) => tokenizer.encode(piece, { add_special_tokens: false }).ids));
 }
 
 export async function readModel(folder: string, config: Config): Promise<Gpt2> {

@@ -6,7 +6,7 @@ import { AdamW, crossEntropy, DataParallel, type HostTensor, Sampler } from "@ts
 import { initProcessGroup, ProgressBar } from "@tsrun/elastic/worker";
 import { decode } from "../char-transformer/text.js";
 import { deviceChoice, parseOrExit, printErrorsAsOneLine, wholeNumber } from "../command-line.js";
-import { readConfig, readModel, readTokenizer, writeModel } from "./folder.js";
+import { readConfig, readModel, tokenize, writeModel } from "./folder.js";
 
 const USAGE = `usage: tsrun [--nproc-per-node N] train.ts --model FOLDER --text FILE --output FOLDER [options]
 
@@ -34,7 +34,7 @@ const flags = parseOrExit(USAGE, () => {
 });
 
 const config = readConfig(flags.model);
-const tokens = Int32Array.from(readTokenizer(flags.model).encode(decode(flags.text)).ids);
+const tokens = tokenize(flags.model, decode(flags.text));
 if (tokens.length < 2) throw new Error(`${flags.text} has ${tokens.length} tokens, but training needs at least 2`);
 const length = Math.min(flags.length, config.n_positions, tokens.length - 1);
 const model = await readModel(flags.model, config);
