@@ -18,6 +18,7 @@ export function activationCheckpoint<Inputs extends unknown[], Result>(
   const trace = currentTrace();
   const [start, nodes] = [trace.graph.nodes.length, new Map<Node, number>()];
   const result = trace.using({ region: { outer: trace.scope.region, nodes } }, () => fn(...inputs));
-  collectNodes(trace.graph, start, nodes);
+  // A filler gives the same numbers throughout a run, so a dropout mask is drawn again rather than kept.
+  collectNodes(trace.graph, start, nodes, (input) => typeof trace.sources.get(input) === "function");
   return result;
 }

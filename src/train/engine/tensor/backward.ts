@@ -18,7 +18,7 @@ export function backward(output: View, seed: View, sources: readonly View[]): (V
   const tape = [...trace.tape];
   const dependent = dependentsOf(sources, tape);
   const leaves = new Set(sources);
-  const recomputation = new Recomputation(trace.graph, (value) => trace.isVariable(value));
+  const recomputation = new Recomputation(trace);
   const gradients = new Map([[output, seed]]);
 
   const accumulate = (input: View, part: View): void => {

@@ -12,29 +12,41 @@ export interface Region {
   readonly replacements?: ReadonlyMap<Value, Value>;
 }
 
+/** What recomputation needs of a trace. */
+interface Recording {
+  readonly graph: Graph;
+  isVariable(value: Value): boolean;
+  /** A second graph input from the same source. */
+  inputAgain(value: Value): Value;
+}
+
 /** Adds to `nodes` those that the graph has gained since it had `start`, and that can be repeated. */
-export function collectNodes(graph: Graph, start: number, nodes: Map<Node, number>): void {
+export function collectNodes(
+  graph: Graph,
+  start: number,
+  nodes: Map<Node, number>,
+  canRefill?: (input: Value) => boolean,
+): void {
   for (let place = start; place < graph.nodes.length; place++) {
     const node = graph.nodes[place]!;
     // A host call may be a collective, so its results are kept.
-    if (!["input", "constant", "host"].includes(node.op)) nodes.set(node, place);
+    const repeats = node.op === "input" ? canRefill?.(node.outputs[0]!) : node.op !== "constant" && node.op !== "host";
+    if (repeats) nodes.set(node, place);
   }
 }
 
 /** The copies that one backward pass has made. Each is made when a derivative first reads it. */
 export class Recomputation {
-  readonly #graph: Graph;
-  readonly #isVariable: (value: Value) => boolean;
+  readonly #trace: Recording;
   readonly #copies = new Map<Region, Map<Value, Value>>();
 
-  constructor(graph: Graph, isVariable: (value: Value) => boolean) {
-    this.#graph = graph;
-    this.#isVariable = isVariable;
+  constructor(trace: Recording) {
+    this.#trace = trace;
   }
 
   /** The nodes that `body` adds read copies of the region's values. */
   inside<T>(region: Region | undefined, body: () => T): T {
-    return region ? this.#graph.substituting((value) => this.#read(region, value), body) : body();
+    return region ? this.#trace.graph.substituting((value) => this.#read(region, value), body) : body();
   }
 
   #read(region: Region | undefined, original: Value): Value {
@@ -53,7 +65,10 @@ export class Recomputation {
     for (const node of [...missing].sort((a, b) => region.nodes.get(a)! - region.nodes.get(b)!)) {
       for (const input of node.inputs) if (!copies.has(input)) copies.set(input, this.#entering(region, input));
       const inputs = node.inputs.map((input) => copies.get(input)!);
-      const { outputs } = this.#graph.add(node.op, inputs, node.outputs, { attributes: node.attributes });
+      const outputs =
+        node.op === "input"
+          ? [this.#trace.inputAgain(node.outputs[0]!)]
+          : this.#trace.graph.add(node.op, inputs, node.outputs, { attributes: node.attributes }).outputs;
       for (const [at, output] of node.outputs.entries()) copies.set(output, outputs[at]!);
     }
     return copies.get(value)!;
@@ -62,7 +77,7 @@ export class Recomputation {
   /** A barrier keeps optimisers from merging the copies with their originals again. */
   #entering(region: Region, input: Value): Value {
     const value = this.#read(region.outer, input);
-    if (value.node.op === "constant" || this.#isVariable(value)) return value;
-    return this.#graph.add("barrier", [value], [value]).outputs[0]!;
+    if (value.node.op === "constant" || this.#trace.isVariable(value)) return value;
+    return this.#trace.graph.add("barrier", [value], [value]).outputs[0]!;
   }
 }

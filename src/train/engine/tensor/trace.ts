@@ -101,6 +101,10 @@ export class Trace {
     return this.assignments.get(storage)?.view ?? this.#reads.get(storage)!;
   }
 
+  inputAgain(value: Value): Value {
+    return this.input(value, this.sources.get(value)!).base;
+  }
+
   isVariable(value: Value): boolean {
     const source = this.sources.get(value);
     return typeof source === "object" && !ArrayBuffer.isView(source);

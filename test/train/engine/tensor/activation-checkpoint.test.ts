@@ -17,6 +17,7 @@ async function train(forward, options = {}) {
       new ts.SyncBatchNorm(6),
       new ts.GELU(),
       new ts.Dropout(0.3),
+      (x) => x.mul(ts.rand(x.shape)),
     );
   const model = new ts.Sequential(block(), block(), block(), block());
   const loss = (x) => forward(model.layers, x).sin().mean();
@@ -25,7 +26,6 @@ async function train(forward, options = {}) {
     loss,
     ...options,
   });
-  // Large enough for its masks to be computed in the program.
   for (const seed of [0, 1, 2]) await trainer.step(floats([800, 6], seed));
   return weightsOf(model);
 }
