@@ -16,7 +16,7 @@ import { Session } from "./session.js";
 /** Fills `target` with a tensor's elements from `start` on. It gives the same ones whenever it is called. */
 export type Initializer = (target: Elements, start: number) => void;
 
-const zeros: Initializer = (target) => void (target as Float32Array).fill(0);
+export const zeros: Initializer = (target) => void (target as Float32Array).fill(0);
 
 const copiers = new Map<string, { input: Value; output: Value; session: Promise<Session> }>();
 

@@ -14,7 +14,7 @@ function growsMemory({ op, inputs }: Node): boolean {
   return ["input", "constant", "Reshape", "Expand"].includes(op) || (op === "Cast" && isHalf(inputs[0]!));
 }
 
-function ancestorsOf(nodes: Iterable<Node>, through: (node: Node) => boolean = () => true): Set<Node> {
+export function ancestorsOf(nodes: Iterable<Node>, through: (node: Node) => boolean = () => true): Set<Node> {
   const found = new Set(nodes);
   for (const node of found) if (through(node)) for (const input of node.inputs) found.add(input.node);
   return found;
