@@ -150,8 +150,11 @@ export function planSteps(
       if (backend !== "direct") cut();
     } else if (node.op === "host") push("host", node);
     // The binding has no bfloat16, and within a session a round trip through float16 is dropped.
-    else if (convertsHalves(node) && backend !== "direct") push("cast", node);
-    else if (node.op !== "constant" && !isAlias(node)) {
+    else if (convertsHalves(node) && backend !== "direct") {
+      // Moved ahead of the open stage, a value would be widened long before it is read.
+      if (isLarge(node)) cut();
+      push("cast", node);
+    } else if (node.op !== "constant" && !isAlias(node)) {
       if (backend === "direct") place(node);
       else open.add(node);
     }

@@ -21,10 +21,10 @@ export function hideAddon() {
 }
 
 export function describeBothBackends(title, body) {
-  describeWith(["compiler"], `${title}, with the addon`, () => body("direct"));
+  describeWith(["compiler"], `${title}, with the addon`, body);
   describe(`${title}, without the addon`, () => {
     beforeAll(hideAddon);
-    body("binding");
+    body();
   });
 }
 
@@ -43,7 +43,7 @@ export async function programOf(batch, fn, device = "cpu") {
     };
   });
   const program = await Program.compile(trace, milestones, options);
-  const context = { batch: batch.map(({ data }) => data), idle: false, stream: [] };
+  const context = { batch: batch.map(({ data }) => data), isDummy: false, stream: [] };
   const targets = milestones.map((outputs) => outputs.map(({ target }) => target));
   return { program, context, targets, run: (onMilestone) => program.run(context, onMilestone) };
 }

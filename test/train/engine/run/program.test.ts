@@ -28,7 +28,7 @@ function pause(trace, x, call) {
   return tensorOf(trace.onHost([x.view], [x], copyAfterCall)[0]);
 }
 
-describeBothBackends("a program", (backend) => {
+describeBothBackends("a program", () => {
   test("lets the receiver of a milestone change a value that later stages still read", async () => {
     const x = floats(SHAPE);
     const { run, targets } = await programOf([x], (trace, input) => {
@@ -105,8 +105,7 @@ describeBothBackends("a program", (backend) => {
     });
     await run();
     expect(targets[0][0][0]).toBeCloseTo(rounded * (2 ** 16 - 1), 1);
-    // Without the addon, all that one stage hands to the host is there at once.
-    if (backend === "direct") expect(program.plannedBytes).toBeLessThan(10 * BYTES);
+    expect(program.plannedBytes).toBeLessThan(10 * BYTES);
   });
 
   test("is shown in a profile, beside other work", async () => {
