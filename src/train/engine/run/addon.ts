@@ -1,7 +1,7 @@
 // Declares native/engine/binding.c and gpu-binding.c.
 import { loadAddon } from "../../../worker/addon.js";
-import { bytesPerElement, ELEMENT_TYPES } from "../../../worker/element-types.js";
-import { type Elements, type Shape, sizeOf } from "../graph/graph.js";
+import { ELEMENT_TYPES } from "../../../worker/element-types.js";
+import { byteLengthOf, type Elements, type Shape } from "../graph/graph.js";
 import type { Subgraph } from "../graph/onnx.js";
 import type { FusedKernel } from "../schedule/fusion.js";
 
@@ -64,7 +64,7 @@ export function portsOf({ inputs, outputs }: Subgraph): Port[] {
     name,
     shape,
     elementType: ELEMENT_TYPES[dtype].onnx,
-    bytes: sizeOf(shape) * bytesPerElement(dtype),
+    bytes: byteLengthOf({ shape, dtype }),
   }));
 }
 

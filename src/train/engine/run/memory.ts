@@ -1,8 +1,8 @@
 // The engine's large arrays, and what is said when there is no room for one.
 import { readFileSync } from "node:fs";
 import { markAsUntransferable } from "node:worker_threads";
-import { bytesPerElement, ELEMENT_TYPES } from "../../../worker/element-types.js";
-import { describeType, type Elements, sizeOf, type ValueType } from "../graph/graph.js";
+import { ELEMENT_TYPES } from "../../../worker/element-types.js";
+import { byteLengthOf, describeType, type Elements, sizeOf, type ValueType } from "../graph/graph.js";
 import { engineAddon } from "./addon.js";
 
 /** Bytes by what they are for. `activations` is the space that all programs of the process share. */
@@ -90,10 +90,6 @@ function room(): number {
   });
 }
 
-export function bytesOfType({ shape, dtype }: ValueType): number {
-  return sizeOf(shape) * bytesPerElement(dtype);
-}
-
 /** Zeros that are really there: in huge pages where the addon can ask for those, and counted by the next call. */
 export function allocateBytes(bytes: number, what: string): ArrayBuffer {
   const isLarge = bytes >= MIB;
@@ -118,7 +114,7 @@ export function allocateBytes(bytes: number, what: string): ArrayBuffer {
 
 /** An array of zeros for weights, gradients or optimizer state. */
 export function allocateLarge(type: ValueType): Elements {
-  return elementsIn(allocateBytes(bytesOfType(type), describeType(type)), 0, type);
+  return elementsIn(allocateBytes(byteLengthOf(type), describeType(type)), 0, type);
 }
 
 export function elementsIn(buffer: ArrayBufferLike, byteOffset: number, { shape, dtype }: ValueType): Elements {

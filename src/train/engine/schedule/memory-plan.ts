@@ -1,6 +1,6 @@
 // Gives every array of a program a lifetime, and a place that it shares with arrays of other lifetimes.
-import type { Elements, Value } from "../graph/graph.js";
-import { ALIGNMENT, bytesOfType } from "../run/memory.js";
+import { byteLengthOf, type Elements, type Value } from "../graph/graph.js";
+import { ALIGNMENT } from "../run/memory.js";
 import { isAlias, ownerOf } from "./aliases.js";
 import { overwritableInChain } from "./fusion.js";
 import type { Step } from "./stages.js";
@@ -83,7 +83,7 @@ export function planMemory(steps: readonly Step[], demands: Demands): MemoryPlan
   };
   for (const [at, { kind, inputs, outputs }] of steps.entries()) {
     for (const value of inputs) read(value, at);
-    for (const value of outputs) lifetimes.set(value, { bytes: bytesOfType(value), first: at, last: at });
+    for (const value of outputs) lifetimes.set(value, { bytes: byteLengthOf(value), first: at, last: at });
     if (kind !== "stage") for (const value of [...inputs, ...outputs]) onHost.add(ownerOf(value));
   }
   for (const value of demands.kept) read(value, steps.length);
@@ -106,12 +106,12 @@ export function planMemory(steps: readonly Step[], demands: Demands): MemoryPlan
     }
     for (const result of demands.inPlace ? step.outputs : []) {
       const fits = (value: Value): boolean =>
-        value.dtype === result.dtype && bytesOfType(value) === bytesOfType(result);
+        value.dtype === result.dtype && byteLengthOf(value) === byteLengthOf(result);
       const input = overwritable(step, result).find((value) => canMove(value, at) && fits(value));
       if (!input) continue;
       const home = homes.get(result) ?? { within: result, offset: 0 };
       // A small value must not make a large flat array live longer.
-      if (ArrayBuffer.isView(home) || bytesOfType(home.within) <= 2 * bytesOfType(input)) homes.set(input, home);
+      if (ArrayBuffer.isView(home) || byteLengthOf(home.within) <= 2 * byteLengthOf(input)) homes.set(input, home);
     }
   }
 
