@@ -100,7 +100,7 @@ export function compileWith<Result extends Tensor | readonly Tensor[]>(
       build(fn, inputs, batch, await selectDevice(choice), hooks),
     );
     program.check(batch.elements);
-    const context = { batch: batch.elements, idle: batch.isDummy, ...(await surroundings()) };
+    const context = { batch: batch.elements, isDummy: batch.isDummy, ...(await surroundings()) };
     const run = (): Promise<void> => program.run(context);
     await (hooks.aroundRun?.(program, run) ?? run());
     return results();

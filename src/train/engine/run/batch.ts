@@ -9,7 +9,6 @@ export interface Batch {
   key: string;
   /** The caller's batch had no rows. This one has rows of zeros instead, since models cannot be traced on none. */
   isDummy: boolean;
-  idle: boolean;
 }
 
 /** Batch norm cannot take just one. */
@@ -58,7 +57,6 @@ export function dummyBatch(types: readonly ValueType[]): Batch {
     elements: types.map(allocate),
     key: types.map(describeType).join(),
     isDummy: true,
-    idle: true,
   };
 }
 
@@ -69,6 +67,5 @@ export function toBatch(inputs: readonly HostTensor[]): Batch {
     checkFitsInt32(data, position);
     return toElements(data, types[position]!.dtype);
   });
-  return { types, elements, key: types.map(describeType).join(), isDummy: false, idle: false };
+  return { types, elements, key: types.map(describeType).join(), isDummy: false };
 }
-export { dummyBatch as idleBatch };

@@ -54,20 +54,9 @@ export class DirectStages {
     for (const [at, stage] of this.#stages.entries()) {
       const [inputs, outputs] = [stage.inputs, stage.outputs].map((list) => list.map(describeType).join(", "));
       const details = { inputs: inputs!, outputs: outputs! };
-      const [start, cpuStart, end, cpuEnd] = [...times.subarray(2 * at, 2 * at + 4)] as [
-        number,
-        number,
-        number,
-        number,
-      ];
-      addSpan({
-        name: describeStage(stage),
-        track: "operators",
-        start,
-        end,
-        details,
-        cpu: { start: cpuStart, end: cpuEnd },
-      });
+      const [start, end] = [times[2 * at]!, times[2 * at + 2]!];
+      const cpu = { start: times[2 * at + 1]!, end: times[2 * at + 3]! };
+      addSpan({ name: describeStage(stage), track: "operators", start, end, details, cpu });
     }
   }
 }

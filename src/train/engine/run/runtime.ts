@@ -54,9 +54,8 @@ function startDirect(): DirectRuntime | undefined {
     }
     return direct;
   } catch (error) {
-    notify(
-      `using the slower Node binding of ONNX Runtime; if the script uses onnxruntime-node itself, let tsrun run first (${firstLineOf(error)})`,
-    );
+    const remedy = "if the script uses onnxruntime-node itself, let tsrun run first";
+    notify(`using the slower Node binding of ONNX Runtime; ${remedy} (${firstLineOf(error)})`);
     return undefined;
   }
 }

@@ -32,6 +32,9 @@ export interface Layout extends MemoryPlan {
   sources: Map<Value, Source>;
   hostCalls: Map<Node, HostCall>;
   fetches: Map<Node, Prefetched>;
+  consumed: readonly Consumed[];
+  /** For each milestone, its outputs' arrays. */
+  targets: Elements[][];
   /** The variables' next values. */
   updates: { value: Value; storage: Storage; shared: boolean }[];
 }
@@ -97,13 +100,14 @@ export function layOut(
     kept: results,
   };
   const steps = planSteps(order, goals, backend, (input) => typeof sources.get(input) !== "object");
+  const targets = milestones.map((outputs) => outputs.map(({ target }) => target));
   const plan = planMemory(steps, {
-    targets: milestones.map((outputs) => outputs.map(({ target }) => target)),
+    targets,
     offsets: consumed.map(({ members }) => members.map(({ offset }) => offset)),
     kept: goals.kept,
     inPlace: backend === "direct",
     onDevice,
   });
   const updates = assignments.map(([storage, { shared }], at) => ({ value: results[at]!, storage, shared }));
-  return { ...plan, steps, sources, hostCalls, fetches, updates };
+  return { ...plan, steps, sources, hostCalls, fetches, consumed, targets, updates };
 }

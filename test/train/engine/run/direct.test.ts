@@ -28,6 +28,20 @@ describeWith(["compiler"], "a process that runs operators through the addon", ()
     expect(await outcomeOf(script)).toEqual([7, ""]);
   });
 
+  test("survives the end of a worker thread that is in the middle of a run", async () => {
+    const body = `${PRELUDE}
+      const { parentPort } = await import("node:worker_threads");
+      for (;;) await Promise.all([run(), parentPort.postMessage("running")]);`;
+    const script = `${PRELUDE}
+      await run();
+      const { Worker } = await import("node:worker_threads");
+      const worker = new Worker(new URL("data:text/javascript," + encodeURIComponent(${JSON.stringify(body)})));
+      await new Promise((resolve) => worker.once("message", () => worker.once("message", resolve)));
+      await worker.terminate();
+      console.log((await run()).data[0]);`;
+    expect(await outcomeOf(script)).toEqual([0, "0"]);
+  });
+
   test("serves its timers in a loop of tiny runs", async () => {
     const script = `${PRELUDE}
       const negate = compile((x) => x.neg());

@@ -86,9 +86,16 @@ describeWith(["compiler"], "a fused kernel", () => {
         .tanh(),
     (a) => a.transpose(1, 2).reshape([-1]).neg().reshape(shape),
     (a) => a.relu(),
+    (a) => a.reshape([360, 120]).softmax().reshape(shape),
+    (a, b) =>
+      a
+        .reshape([4800, 9])
+        .matmul(b.reshape([4800, 9]).narrow(0, 2, 9))
+        .div(9)
+        .reshape(shape),
   ];
 
-  test("gives the same values and gradients in random programs", async () => {
+  test("and the memory plan give the same values and gradients in random programs", async () => {
     const step = fc.tuple(fc.nat(operations.length - 1), fc.nat(3), fc.nat(20));
     const holds = async (steps, picks) => {
       const fn = (x) => {
@@ -104,7 +111,7 @@ describeWith(["compiler"], "a fused kernel", () => {
       fc.array(step, { minLength: 4, maxLength: 20, size: "max" }),
       fc.array(fc.nat(20), { maxLength: 3 }),
     ];
-    await fc.assert(fc.asyncProperty(...programs, holds), { seed: 3, numRuns: 30, endOnFailure: true });
+    await fc.assert(fc.asyncProperty(...programs, holds), { seed: 3, numRuns: 40, endOnFailure: true });
   });
 
   test("is refused if it would reach outside its arrays", () => {
