@@ -5,30 +5,30 @@ import { agentChannel } from "../../rendezvous/agent-channel/client.js";
 import type { AgentMessage } from "../../rendezvous/agent-channel/messages.js";
 import { watchdog } from "../../rendezvous/agent-channel/watchdog.js";
 
-type Seat = Extract<AgentMessage, { type: "seat" }>;
+type Assignment = Extract<AgentMessage, { type: "assignRank" }>;
 
-/** The wait ends with a seat or with the agent, whose guardian then kills this process. */
-async function waitForSeat(): Promise<Seat> {
-  const seat = deferred<Seat>();
+/** The wait ends with a rank or with the agent, whose guardian then kills this process. */
+async function waitForRank(): Promise<Assignment> {
+  const assignment = deferred<Assignment>();
   let warmUp: Promise<unknown> = Promise.resolve();
   const stopListening = agentChannel().onMessage((message) => {
     // Whatever cannot be loaded here fails again, with its error in the right place, when the script imports it.
     if (message.type === "warmUp") warmUp = Promise.allSettled(message.modules.map((url) => import(url)));
-    if (message.type !== "seat") return;
+    if (message.type !== "assignRank") return;
     stopListening();
-    seat.resolve(message);
+    assignment.resolve(message);
   });
   const keepAlive = setInterval(() => {}, MAX_TIMER_MS);
-  await seat.promise;
+  await assignment.promise;
   await warmUp;
   clearInterval(keepAlive);
-  return seat.promise;
+  return assignment.promise;
 }
 
 // The script's threads and forks inherit `--import`, but not the channel.
 if (agentChannel().connected) {
   process.title = "tsrun-standby";
-  const { args, set, unset } = await waitForSeat();
+  const { args, set, unset } = await waitForRank();
   Object.assign(process.env, set);
   for (const name of unset) delete process.env[name];
   process.argv.splice(2, process.argv.length, ...args);

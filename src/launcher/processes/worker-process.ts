@@ -21,9 +21,8 @@ import { DESCRIPTORS_TO_START, requireDescriptors } from "./descriptors.js";
 import type { Guardian } from "./guardian.js";
 import { OutputReader, type OutputSource } from "./output-reader.js";
 import type { PipeSupply } from "./pipes.js";
-import { groupHasMembers, MARK_VARIABLE, sendSignal } from "./process-tree.js";
+import { groupHasMembers, MARK_VARIABLE, sendSignal, wouldDieOf } from "./process-tree.js";
 import { RealtimeSignalWatch } from "./realtime-signals.js";
-import { wouldDieOf } from "./signal-masks.js";
 import { Terminal, type TerminalSupply } from "./terminals.js";
 
 export interface ProcessSpec {
@@ -120,7 +119,7 @@ export class WorkerProcess extends EventEmitter<ProcessEvents> {
     const unset = Object.keys(this.spec.env).filter((name) => env[name] === undefined);
     this.spec = { ...this.spec, env };
     const { [MARK_VARIABLE]: _outerMark, [CHANNEL_VARIABLE]: _outerChannel, ...set } = env;
-    this.send({ type: "seat", args, set: set as Record<string, string>, unset });
+    this.send({ type: "assignRank", args, set: set as Record<string, string>, unset });
   }
 
   send(message: AgentMessage): void {

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { wouldDieOf } from "../../../src/launcher/processes/signal-masks.js";
+import { wouldDieOf } from "../../../src/launcher/processes/process-tree.js";
 
 const [NONE, USR1, USR2, ALL] = ["0000000000000000", "0000000000000200", "0000000000000800", "fffffffe7ffbfeff"];
 
