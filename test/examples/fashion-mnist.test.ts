@@ -33,7 +33,7 @@ test("a resumed run ends with the weights of an undisturbed one, and nothing is 
 
 test("without onnxruntime-node it trains on WebAssembly, and says so once", async () => {
   const root = scratchFolder();
-  for (const part of ["package.json", "dist", "examples/fashion-mnist"])
+  for (const part of ["package.json", "dist", "examples"])
     cpSync(packageFile(part), join(root, part), { recursive: true });
   mkdirSync(join(root, "node_modules"));
   for (const name of readdirSync(packageFile("node_modules")).filter((each) => each !== "onnxruntime-node")) {
