@@ -3,7 +3,7 @@
 //   tsrun --nproc-per-node 4 bench/sharding/large-model.ts FOLDER
 //   tsrun --nproc-per-node 3 bench/sharding/large-model.ts FOLDER
 // A number after FOLDER sets the layers, of which there are 24 by default.
-import { AdamW, Checkpoints, DataParallel } from "@tsrun/elastic/train";
+import { AdamW, Checkpoints, DataParallel, lazyNormal, Parameter } from "@tsrun/elastic/train";
 import { initProcessGroup } from "@tsrun/elastic/worker";
 import { GPT2_124M, Gpt2, gpt2Batch } from "../engine/gpt2.js";
 
@@ -14,6 +14,7 @@ if (!folder) throw new Error("give the folder for the checkpoint");
 const size = { ...GPT2_124M, layers: Number(layers), width: 1280, heads: 20 };
 const group = await initProcessGroup();
 const model = new Gpt2(size);
+model.wte.weight = new Parameter(model.wte.weight.shape, lazyNormal(model.wte.weight.size, 0.02));
 const trainer = new DataParallel(model, {
   group,
   shard: "parameters",

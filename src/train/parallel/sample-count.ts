@@ -3,6 +3,7 @@
 import { type Node, sizeOf, withoutReshape } from "../engine/graph/graph.js";
 import type { View } from "../engine/graph/view.js";
 import { Program } from "../engine/run/program.js";
+import { ancestorsOf } from "../engine/schedule/order.js";
 import type { RunContext, Trace } from "../engine/tensor/trace.js";
 import { meansOf } from "../nn/losses.js";
 import type { Module } from "../nn/module.js";
@@ -20,12 +21,6 @@ export interface Divisor {
   release?(): void;
 }
 
-function ancestorsOf(nodes: Iterable<Node>, stops: ReadonlySet<Node> = new Set()): Set<Node> {
-  const found = new Set(nodes);
-  for (const node of found) if (!stops.has(node)) for (const input of node.inputs) found.add(input.node);
-  return found;
-}
-
 /** Gives undefined if the loss divides by nothing that depends on the values in the batch. */
 export async function findDivisor(trace: Trace, loss: View, model: Module): Promise<Divisor | undefined> {
   const parameters = new Set<unknown>(model.parameters().map(({ storage }) => storage));
@@ -36,7 +31,7 @@ export async function findDivisor(trace: Trace, loss: View, model: Module): Prom
     [...nodes].some((node) => parameters.has(sourceOf(node)) || (node.op === "host" && !node.attributes.local));
 
   const stops = new Set(meansOf(trace).map((mean) => mean.loss.base.node));
-  const outsideMeans = ancestorsOf([loss.base.node], stops);
+  const outsideMeans = ancestorsOf([loss.base.node], (node) => !stops.has(node));
   const means = meansOf(trace).filter((mean) => outsideMeans.has(mean.loss.base.node));
   const isMaskedMean = (node: Node): boolean => {
     if (node.op !== "Div" || stops.has(node) || sizeOf(node.outputs[0]!.shape) !== 1) return false;

@@ -2,7 +2,7 @@
 import type { ElementRange, HostTensor, ShardedStateDict, StateDict } from "../../../worker/state/stateful.js";
 import { copyElements, isShard, lazyReader } from "../../../worker/state/tensors.js";
 import { type Shape, sizeOf } from "../../engine/graph/graph.js";
-import { type Initializer, Storage } from "../../engine/run/storage.js";
+import { type Initializer, Storage, zeros } from "../../engine/run/storage.js";
 import type { Variable } from "../../engine/tensor/variable.js";
 
 /** @internal Gives the whole tensors of which these are this rank's shards, with the help of the other ranks. */
@@ -11,8 +11,6 @@ export type Gather = (shards: readonly Shard[]) => Promise<Map<Shard, Float32Arr
 const NO_WHOLE_PARAMETER =
   'this parameter is spread over the ranks by a trainer with shard: "parameters", so only that trainer can compute ' +
   "with it; evaluate with trainer.compile(fn), and get the numbers from model.stateDict()";
-
-const zeros: Initializer = (target) => void (target as Float32Array).fill(0);
 
 function lost(): never {
   throw new Error(
