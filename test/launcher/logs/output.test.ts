@@ -15,7 +15,8 @@ const sortedLines = (text) =>
 
 function filesOfRun(logDir) {
   const run = join(logDir, readdirSync(logDir)[0]);
-  const names = readdirSync(run, { recursive: true }).filter((name) => statSync(join(run, name)).isFile());
+  const isLog = (name) => name.startsWith("attempt_") && statSync(join(run, name)).isFile();
+  const names = readdirSync(run, { recursive: true }).filter(isLog);
   return Object.fromEntries(names.map((name) => [name, readFileSync(join(run, name), "utf8")]));
 }
 
