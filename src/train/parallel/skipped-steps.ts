@@ -9,10 +9,16 @@ const MAX_RANKS_NAMED = 16;
 const PLACES = ["batch", "loss", "gradients"] as const;
 type Place = (typeof PLACES)[number];
 
-function blame(places: readonly (Place | undefined)[]): string {
-  const place = PLACES.find((each) => places.includes(each));
+interface Report {
+  rank: number;
+  place: Place | undefined;
+  inARow: number;
+}
+
+function blame(reports: readonly Report[]): string {
+  const place = PLACES.find((each) => reports.some((report) => report.place === each));
   if (!place) return "the gradients are not finite";
-  const ranks = places.flatMap((each, rank) => (each === place ? rank : []));
+  const ranks = reports.flatMap((report) => (report.place === place ? report.rank : []));
   const more = ranks.length > MAX_RANKS_NAMED ? ` and ${ranks.length - MAX_RANKS_NAMED} more` : "";
   const named = `rank${ranks.length > 1 ? "s" : ""} ${ranks.slice(0, MAX_RANKS_NAMED).join(", ")}${more}`;
   return `the gradients are not finite, because of NaN or an infinity in the ${place} of ${named}`;
@@ -40,17 +46,23 @@ export class SkippedSteps {
   /** `asksPeers` is for a step that all ranks skip together. Then all of them call this, and rank 0 speaks. */
   async noteSkip(wereOwnGradientsFinite: boolean, asksPeers: boolean): Promise<void> {
     const { group, rank, steps, options } = this.#training;
-    const own = this.#place ?? (wereOwnGradientsFinite ? undefined : "gradients");
-    const places = asksPeers ? await group!.allGatherObject(own) : Array<Place | undefined>(rank).concat(own);
+    const own: Report = {
+      rank,
+      place: this.#place ?? (wereOwnGradientsFinite ? undefined : "gradients"),
+      inARow: this.#inARow,
+    };
+    const reports = asksPeers ? await group!.allGatherObject<Report>(own) : [own];
+    // A rank that replaced another has counted fewer, but all must give up together.
+    this.#inARow = Math.max(...reports.map(({ inARow }) => inARow));
     // A loss scaler overflows the gradients on purpose, but never the loss.
-    if (options.scaler && !places.includes("batch") && !places.includes("loss")) return;
+    if (options.scaler && !reports.some(({ place }) => place === "batch" || place === "loss")) return;
     if (++this.#inARow > (options.maxSkippedSteps ?? DEFAULT_MAX_SKIPPED_STEPS)) {
       throw new Error(
-        `${this.#inARow} steps in a row were skipped, the last being step ${steps + 1}: ${blame(places)}; check the ` +
+        `${this.#inARow} steps in a row were skipped, the last being step ${steps + 1}: ${blame(reports)}; check the ` +
           "data, or lower the learning rate (maxSkippedSteps sets this limit)",
       );
     }
-    if (rank === 0 || !asksPeers) console.warn(`tsrun: skipped step ${steps + 1}: ${blame(places)}`);
+    if (rank === 0 || !asksPeers) console.warn(`tsrun: skipped step ${steps + 1}: ${blame(reports)}`);
   }
 
   clear(): void {

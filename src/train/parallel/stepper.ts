@@ -63,7 +63,10 @@ export class Stepper {
   /** Runs `body`, which fetches shards in these calls, once every other rank is reading too or is ready to serve. */
   async read<T>(hostCallNames: readonly string[], body: () => Promise<T>): Promise<T> {
     await this.#waitForTurn("read", NO_WORK).catch((error) => {
-      if (error instanceof Error && !error.message.endsWith(READING_HINT)) error.message += READING_HINT;
+      // It stays the same error, since runElastic goes by its class. An abort's has a message that cannot be set.
+      if (error instanceof Error && !error.message.endsWith(READING_HINT)) {
+        Reflect.set(error, "message", error.message + READING_HINT);
+      }
       throw error;
     });
     return this.#together(() => this.#strategy.withTransfers!(hostCallNames, body));
