@@ -38,6 +38,7 @@ export async function checkGpus(gpus: readonly Gpu[]): Promise<Finding> {
 }
 
 export async function checkAddon(isRequired: boolean): Promise<Finding> {
+  if (!hasEngine()) return ok("not installed; only workers that use @tsrun/elastic/worker need it");
   const { result, complaint } = await tryInWorker("addon");
   if (result !== undefined) return ok(`it loads, and uses ${result} instructions`);
   const remedy = process.env.TSRUN_ADDON ? `${complaint}; correct TSRUN_ADDON, or unset it` : complaint;
