@@ -18,7 +18,7 @@ describeWith(
     ])("%s", { timeout: LIMIT_MS }, async (_, script, library) => {
       const job = ["--nproc-per-node=2", fixture(script)];
       const undisturbed = await runTsrun([...job, scratchFolder()], { env: withTorch });
-      expect(undisturbed.records).toHaveLength(10);
+      expect(undisturbed.records).toHaveLength(12);
 
       const flags = ["--warm-restart", "--max-restarts=1", "--log-level=debug"];
       const agent = startTsrun([...flags, ...job, scratchFolder(), "pause"], { env: withTorch });
