@@ -35,12 +35,14 @@ def _start_worker(launch_environment):
     standard = os.path.dirname(os.__file__)
     sys.path[:] = [entry for entry in path if entry.startswith(standard) or entry.endswith(("lib-dynload", ".zip"))]
     try:
-        import importlib.util
+        # importlib.util would do this in fewer lines, but in some versions it loads `typing` or `threading`.
+        from importlib.machinery import ModuleSpec, SourceFileLoader
 
-        spec = importlib.util.spec_from_file_location(_WORKER_MODULE, os.path.join(_PACKAGE, "_worker", "__init__.py"))
-        assert spec is not None and spec.loader is not None
-        worker = sys.modules[_WORKER_MODULE] = importlib.util.module_from_spec(spec)
-        spec.loader.exec_module(worker)
+        folder = os.path.join(_PACKAGE, "_worker")
+        loader = SourceFileLoader(_WORKER_MODULE, os.path.join(folder, "__init__.py"))
+        worker = sys.modules[_WORKER_MODULE] = type(sys)(_WORKER_MODULE)
+        worker.__spec__, worker.__path__ = ModuleSpec(_WORKER_MODULE, loader, is_package=True), [folder]
+        loader.exec_module(worker)
         start = worker.prepare(launch_environment)
     finally:
         # On the path, and not only in sys.modules, so that `import tsrun` works in a DataLoader's processes too.

@@ -6,7 +6,6 @@ It is no fork, so it shares no random state with another rank, and CUDA's limit 
 from __future__ import annotations
 
 import importlib
-import importlib.util
 import os
 import sys
 import time
@@ -76,7 +75,7 @@ class Standby:
                     self._preloaded.expected_writes.update(s["variable"] for s in message["steps"] if "variable" in s)
                     steps += [step for step in message["steps"] if "module" in step]
                     is_announced = False
-                elif "set" in message:
+                elif message["type"] == "assignRank":
                     return message
             if steps:
                 self._take_step(steps.pop(0))
@@ -156,6 +155,8 @@ class Standby:
 
 
 def _is_installed(name: str) -> bool:
+    import importlib.util  # Not before the start-up code has forgotten its own imports, since this one stays.
+
     top = name.partition(".")[0]
     try:
         spec = importlib.util.find_spec(top)

@@ -26,8 +26,9 @@ function explain(failure: Failure, reason: string): string[] {
   const headline = describeFailure(failure);
   const lines = reason.includes(headline) ? [] : [`  first failure: ${headline}`];
   if (failure.kind !== "node") lines.push(...indent(failure.message));
-  if (failure.signal === "SIGKILL")
+  if (failure.signal === "SIGKILL") {
     lines.push("  SIGKILL often means that the host ran out of memory: see dmesg there");
+  }
   if (failure.errorFile) lines.push(`  error file on ${failure.host}: ${failure.errorFile}`);
   return lines;
 }

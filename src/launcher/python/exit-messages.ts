@@ -6,8 +6,6 @@ export const TIMED_OUT =
 
 const MISSING_MODULE = /^(\[rank\d+\]: )?ModuleNotFoundError: No module named|^\S*python[\d.]*: No module named/m;
 const NEEDS_LOCAL_RANK = /(arguments are required:|Missing option) .*--local[-_]rank/;
-/** What such a script does with the -1 or None that its argument defaults to. */
-const USES_UNSET_LOCAL_RANK = /\b(args|opts?|cfg|config)\.local_rank\b/;
 
 const CRASH =
   /^Fatal Python error: (Segmentation fault|Aborted|Bus error|Illegal instruction|Floating.point exception)$/gm;
@@ -21,7 +19,7 @@ export function hintsFor(output: string, interpreter: string | undefined): strin
   if (interpreter && MISSING_MODULE.test(output)) {
     hints.push(`hint: the interpreter was ${interpreter}; activate the right environment, or set PYTHON_EXEC`);
   }
-  if (NEEDS_LOCAL_RANK.test(output) || USES_UNSET_LOCAL_RANK.test(output)) {
+  if (NEEDS_LOCAL_RANK.test(output)) {
     hints.push("hint: a script written for torch.distributed.launch needs tsrun's --local-rank-arg");
   }
   return hints;

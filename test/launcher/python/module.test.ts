@@ -113,7 +113,10 @@ parser = argparse.ArgumentParser()
 parser.add_argument("--local-rank", "--local_rank", type=int, required=True)
 print(parser.parse_args().local_rank)`;
     expect(summaryOf(await run(source))).toMatch(/hint: .* needs tsrun's --local-rank-arg/);
-    expect((await run(source, ["--local-rank-arg"])).stdout).toBe("0\n");
+    const withDefault = source.replace("required=True", "default=0");
+    expect((await run(withDefault, ["--nproc-per-node", 2])).stderr).toMatch(/warning: .* may need --local-rank-arg/);
+    const { output } = await run(source, ["--nproc-per-node", 2, "--local-rank-arg"]);
+    expect(output.trim().split("\n").sort()).toEqual(["0", "1"]);
   });
 
   test("PyTorch's file timer signals a worker that outstays it, and not one that released it", async () => {

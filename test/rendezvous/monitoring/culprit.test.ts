@@ -10,6 +10,8 @@ const within = (sequence, group = "") => ({ calls: [call(true, { sequence, group
 const receivingFrom = (peer) => ({ calls: [call(true, { peer })], pendingMs: 5000 });
 const asleepIn = (waitChannel) => ({ process: { state: "sleeping", waitChannel } });
 const thread = (state) => ({ mainThread: { state, stack: "", resources: "" } });
+const calling = (signature) => ({ calls: [call(true, { sequence: 7, signature })], pendingMs: 5000 });
+const finished = { exit: "finished", quietMs: 10 };
 const running = { process: { state: "running", waitChannel: "" } };
 const stopped = { process: { state: "stopped", waitChannel: "" } };
 const lively = { quietMs: 10 };
@@ -33,6 +35,11 @@ function judge(telemetry) {
 
 // biome-ignore format: one case a line
 test.each([
+  ["the smaller party when ranks disagree", [calling("barrier"), calling("broadcast"), calling("barrier")], "mismatch 1"],
+  ["a missing rank before those that disagree", [calling("barrier"), calling("broadcast"), after(6)], "awaited 2"],
+  ["a rank that has exited, if it is waited for", [within(7), finished], "awaited 1"],
+  ["but not otherwise", [after(7), finished], "quietest 0"],
+  ["never a rank that fell because of another", [within(7), { exit: "failed" }, after(6)], "awaited 2"],
   ["the rank that is missing from a call", [within(7), after(6), within(7)], "awaited 1"],
   ["even if the others have been quiet for longer", [{ ...within(7), quietMs: 9000 }, after(6)], "awaited 1"],
   ["even if the others print while they wait", [{ ...within(7), ...lively }, after(6)], "awaited 1"],

@@ -1,3 +1,5 @@
+import { spawn } from "node:child_process";
+import { text } from "node:stream/consumers";
 import { expect, test } from "vitest";
 import { packageFile } from "../../../src/package-file.js";
 import { reportMetrics } from "../../../src/worker/monitoring/metrics.js";
@@ -34,9 +36,23 @@ test("the last of a burst arrives, NaN included, and names over the limits are d
   expect(agent.matches("dropping the metric")).toHaveLength(1);
 });
 
-test("a program that writes nonsense to the channel does not cost its node its seat", async () => {
+test("the last report before the worker exits is not lost", async () => {
+  const source = `import { reportMetrics } from ${JSON.stringify(packageFile("dist/worker.js"))};
+    reportMetrics({ step: 1 });
+    reportMetrics({ step: 2 });`;
+  const worker = spawn(process.execPath, [writeScript("report.mjs", source)], {
+    env: { TSRUN_CHANNEL_FD: "3" },
+    stdio: ["ignore", "inherit", "inherit", "pipe"],
+  });
+  const lines = (await text(worker.stdio[3])).trim().split("\n");
+  expect(JSON.parse(lines.at(-1))).toEqual({ type: "metrics", metrics: [["step", 2]] });
+});
+
+test("a program that writes nonsense to the channel does not get its node thrown out", async () => {
   const lines = [
     '{"type":"totals","totals":7}',
+    '{"type":"collectives","count":-1}',
+    '{"type":"calls","calls":[7]}',
     '{"type":"metrics","metrics":[[1,2]]}',
     '{"type":"metrics","metrics":[["ok",1]]}',
   ];
