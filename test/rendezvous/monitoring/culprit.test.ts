@@ -29,7 +29,8 @@ const job = (ranks) =>
 
 function judge(telemetry) {
   const ranks = job(telemetry);
-  const verdict = looksHung(ranks, TIMEOUT) && findCulprits(ranks, TIMEOUT);
+  const live = ranks.filter(({ exit }) => !exit);
+  const verdict = looksHung(live, TIMEOUT) && findCulprits(ranks, TIMEOUT);
   return verdict ? `${verdict.basis} ${verdict.culprits.map(({ rank }) => rank)}` : "no hang";
 }
 
@@ -38,8 +39,8 @@ test.each([
   ["the smaller party when ranks disagree", [calling("barrier"), calling("broadcast"), calling("barrier")], "mismatch 1"],
   ["a missing rank before those that disagree", [calling("barrier"), calling("broadcast"), after(6)], "awaited 2"],
   ["a rank that has exited, if it is waited for", [within(7), finished], "awaited 1"],
-  ["but not otherwise", [after(7), finished], "quietest 0"],
-  ["never a rank that fell because of another", [within(7), { exit: "failed" }, after(6)], "awaited 2"],
+  ["a live rank, if nobody waits for the one that exited", [after(7), finished], "quietest 0"],
+  ["the missing rank, and not one that fell because of it", [within(7), { exit: "failed" }, after(6)], "awaited 2"],
   ["the rank that is missing from a call", [within(7), after(6), within(7)], "awaited 1"],
   ["even if the others have been quiet for longer", [{ ...within(7), quietMs: 9000 }, after(6)], "awaited 1"],
   ["even if the others print while they wait", [{ ...within(7), ...lively }, after(6)], "awaited 1"],
