@@ -12,7 +12,14 @@ import { until } from "../../support/until.js";
 function typeTsrun(args, files) {
   const cwd = scratchFolder();
   for (const [name, source] of Object.entries(files)) writeFileSync(join(cwd, name), source);
-  const env = { PATH: process.env.PATH, HOME: cwd, LANG: "C.UTF-8", PYTHON_EXEC: python, HF_HUB_OFFLINE: "1" };
+  const env = {
+    PATH: process.env.PATH,
+    HOME: cwd,
+    HISTFILE: "",
+    LANG: "C.UTF-8",
+    PYTHON_EXEC: python,
+    HF_HUB_OFFLINE: "1",
+  };
   const tmux = (...words) => execFileSync("tmux", ["-S", join(cwd, "tmux"), ...words], { cwd, env, encoding: "utf8" });
   tmux("-f", "/dev/null", "new-session", "-d", "-x", "100", "-y", "40", "bash --norc");
   const screen = () => tmux("capture-pane", "-p", "-J").replace(/ +$/gm, "");
