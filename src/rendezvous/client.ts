@@ -60,6 +60,8 @@ interface ClientEvents {
 }
 
 const ATTEMPT_TIMEOUT_MS = 5000;
+/** All of a job's agents may be queuing at the server. If they gave up and dialled again, the queue would never clear. */
+const ATTEMPT_MS_PER_NODE = 3;
 const FIRST_NOTICE_MS = 2000;
 
 const withoutMappedPrefix = (address = ""): string => address.replace(/^::ffff:(?=\d+\.)/, "");
@@ -175,11 +177,12 @@ export class RendezvousClient extends EventEmitter<ClientEvents> {
 
   /** Resolves when the connection has ended, with the cause. */
   async #connectOnce(): Promise<DialError> {
-    const { server, heartbeatMs, silenceMs } = this.options;
+    const { server, settings, heartbeatMs, silenceMs } = this.options;
     const { signal } = this.#closing;
     const { moved, ...endpoint }: ServerLocation =
       typeof server === "function" ? await server(signal, this.#progress) : server;
-    const wait = { timeoutMs: ATTEMPT_TIMEOUT_MS, signal: moved ? AbortSignal.any([signal, moved]) : signal };
+    const timeoutMs = ATTEMPT_TIMEOUT_MS + ATTEMPT_MS_PER_NODE * (settings.maxNodes - 1);
+    const wait = { timeoutMs, signal: moved ? AbortSignal.any([signal, moved]) : signal };
     const connection = await dial(endpoint, RENDEZVOUS_PATH, this.options, wait);
     const drop = (): void => connection.socket.terminate();
     moved?.addEventListener("abort", drop);
