@@ -69,12 +69,13 @@ class _Worker:
 
     def start(self, settings: dict[str, Any]) -> None:
         self._is_started = True
-        self._store.read_environment()
+        is_agents_child = os.getppid() == settings["agentPid"]
+        self._store.configure(settings, is_agents_child)
         if sys.stderr is not None and not faulthandler.is_enabled():
             faulthandler.enable(2)
         dumps = self._reporter.dump_on_signal(settings["stackFile"])
         self._channel.send({"type": "pythonStarted", "pid": os.getpid(), "dumps": dumps})
-        atexit.register(self._on_exit, os.getppid() == settings["agentPid"])
+        atexit.register(self._on_exit, is_agents_child)
         if self._collectives.is_attached:
             self._reporter.start()
 

@@ -34,16 +34,19 @@ class StoreRedirect:
         self._master = ("", 0)
         self._launcher = ("", 0)
         self._jobs_world_size = 0
+        self._may_ask_agent = False
         # That of the default group, and how many default groups of each size this process has destroyed.
         self._world_size: int | None = None
         self._destroyed: dict[int | None, int] = {}
 
-    def read_environment(self) -> None:
-        """Before the script can change it."""
-        self._master = (os.environ["MASTER_ADDR"], int(os.environ["MASTER_PORT"]))
-        host, _, port = os.environ["TSRUN_STORE_ENDPOINT"].rpartition(":")
-        self._launcher = (host.strip("[]"), int(port))
-        self._jobs_world_size = int(os.environ["WORLD_SIZE"])
+    def configure(self, settings: dict[str, Any], is_agents_child: bool) -> None:
+        """The addresses are the agent's own, whatever a wrapper or the script does to the environment."""
+        self._master, self._launcher = (
+            (settings[key]["host"], settings[key]["port"]) for key in ("master", "launcher")
+        )
+        self._jobs_world_size = settings["worldSize"]
+        # A wrapper may run several programs, at once or in turn, and each must find the store empty.
+        self._may_ask_agent = is_agents_child
 
     def attach(self, c10d: Any) -> None:
         native: Any = sys.modules["torch._C._distributed_c10d"]
@@ -73,7 +76,8 @@ class StoreRedirect:
             # In init_process_group it is rank 0's to decide, since that rank may be running without this module.
             has_master = sys._getframe(1).f_code.co_name == "_create_c10d_store"
             has_master = has_master and os.environ.get("TORCHELASTIC_USE_AGENT_STORE") != "True"
-            if can_be_served and self._reporter.ask_for_store(must_open=bool(given.get("is_master")) or not has_master):
+            must_open = bool(given.get("is_master")) or not has_master
+            if can_be_served and self._may_ask_agent and self._reporter.ask_for_store(must_open):
                 given["is_master"] = False
                 _wait_for_port(self._master, given.get("timeout"))
             return construct(store, **given)

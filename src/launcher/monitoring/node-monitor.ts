@@ -7,7 +7,7 @@ import { describeFailure } from "../../rendezvous/failures.js";
 import { type MonitorMessage, type RankEvidence, rankEvidence } from "../../rendezvous/monitoring/messages.js";
 import { describeStraggler } from "../../rendezvous/monitoring/stragglers.js";
 import { SAMPLE_INTERVAL_MS } from "../../rendezvous/monitoring/telemetry.js";
-import type { Directive } from "../../rendezvous/protocol.js";
+import type { Assignment, Directive } from "../../rendezvous/protocol.js";
 import type { Agent } from "../agent/agent.js";
 import type { LaunchEvent } from "../launch-event.js";
 import type { Environment } from "../options/launch-options.js";
@@ -26,6 +26,8 @@ export class NodeMonitor {
   readonly #closing = new AbortController();
   /** The one that is running here, if one is. */
   #generation: number | undefined;
+  /** The latest, even if it has been told to stop since. */
+  #assignment: Assignment | undefined;
   #ticker: NodeJS.Timeout | undefined;
   #processes = 0;
   #questions = 0;
@@ -60,7 +62,7 @@ export class NodeMonitor {
     const stack = join(this.folder, `stack-${id}.txt`);
     this.#files.set(localRank, { heartbeat, watchdog, stack });
     Object.assign(env, { TSRUN_HEARTBEAT_FILE: heartbeat, [WATCHDOG_VARIABLE]: watchdog });
-    Object.assign(env, pythonEnvironment(this.agent.config, stack));
+    Object.assign(env, pythonEnvironment(this.agent.config, this.#assignment!, this.client.endpoint!, stack));
   }
 
   /** PyTorch's errors do not say which rank is at fault, so what became of each Python worker is kept. */
@@ -90,6 +92,7 @@ export class NodeMonitor {
     clearInterval(this.#ticker);
     this.#generation = directive.kind === "run" ? directive.assignment.generation : undefined;
     if (directive.kind === "run") {
+      this.#assignment = directive.assignment;
       this.#members.clear();
       for (const worker of this.agent.workers) this.#members.set(worker.localRank, this.#watchOf(worker));
       for (const watch of this.#members.values()) watch.beginGeneration();

@@ -2,7 +2,7 @@ import { spawnSync } from "node:child_process";
 import { expect, test } from "vitest";
 import { packageFile } from "../../../src/package-file.js";
 import { describeWith, oldestPython, python } from "../../support/peers.js";
-import { runTsrun } from "../../support/tsrun.js";
+import { freePort, runTsrun } from "../../support/tsrun.js";
 import { folderWith, summaryOf, withOldest } from "./support.js";
 
 const run = (source, flags = [], env = {}) =>
@@ -101,6 +101,24 @@ else:
     raise ValueError("a bad batch")`;
     const summary = summaryOf(await run(source, ["--nproc-per-node", 2]));
     expect(summary).toMatch(/^tsrun: job failed: rank 1 [\s\S]*a bad batch\n$/);
+  });
+
+  test("a rank that left early leads the summary on its own node, which had succeeded, and on its peer's", async () => {
+    const cwd = folderWith({
+      "main.py": `import os, time
+if os.environ["RANK"] == "0": open("pid", "w").write(str(os.getpid())); os.rename("pid", "done")
+else:
+    while not os.path.exists("done") or os.path.exists("/proc/" + open("done").read()): time.sleep(0.02)
+    raise RuntimeError("[gloo/transport/tcp/pair.cc:553] Connection closed by peer")`,
+    });
+    const job = ["--nnodes=2", `--rdzv-endpoint=127.0.0.1:${await freePort()}`];
+    const start = (rank) => runTsrun([...job, `--node-rank=${rank}`, "main.py"], { cwd, env: withOldest });
+    for (const agent of await Promise.all([0, 1].map(start))) {
+      expect([agent.exitCode, summaryOf(agent)]).toEqual([
+        1,
+        expect.stringMatching(/^.*: rank 0 .* with code 0 while/),
+      ]);
+    }
   });
 
   test("a missing module's summary names the interpreter", async () => {

@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
 import { describeWith } from "../../support/peers.js";
 import { freePort, runTsrun } from "../../support/tsrun.js";
-import { fixture, withTorch } from "./support.js";
+import { fixture, folderWith, withTorch } from "./support.js";
 
 describeWith(["pytorch"], "PyTorch's store", () => {
   test("is at the launcher's address and at MASTER_PORT, is new after a restart, and outlives rank 0", async () => {
@@ -15,5 +15,16 @@ describeWith(["pytorch"], "PyTorch's store", () => {
     expect(second.records).toEqual([{ rank: 1, socket: "hello", afterRank0: 7, ...common }]);
     expect([first.exitCode, second.exitCode]).toEqual([0, 0]);
     expect(first.stderr).not.toContain("warning");
+  });
+
+  test("is left to rank 0 when a wrapper chooses the port, or may run several programs", async () => {
+    const port = await freePort();
+    const cwd = folderWith({
+      "job.py": `import os, torch.distributed as dist
+store = dist.TCPStore("127.0.0.1", int(os.environ["MASTER_PORT"]), is_master=True)
+print(store.add("runs", 1))`,
+      "run.sh": `#!/bin/sh\n"$PYTHON_EXEC" job.py; "$PYTHON_EXEC" job.py; MASTER_PORT=${port} exec "$PYTHON_EXEC" job.py`,
+    });
+    expect((await runTsrun(["--no-python", "./run.sh"], { cwd, env: withTorch })).stdout).toBe("1\n1\n1\n");
   });
 });
