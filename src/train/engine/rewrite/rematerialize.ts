@@ -1,9 +1,9 @@
 // Most of what a backward pass keeps from the forward pass is one cheap step from something else that it keeps: the
 // inside of a GELU or a layer norm, a dropout mask, a padded copy. This pass finds the moment at which most memory is
 // in use, and has such values computed again after it. It knows no layers, so it serves those written by hand too.
-import { bytesPerElement } from "../../../worker/element-types.js";
-import { type Graph, type Node, sizeOf, type Value } from "../graph/graph.js";
+import { byteLengthOf, type Graph, type Node, sizeOf, type Value } from "../graph/graph.js";
 import { BLOCKED } from "../lower/conv-blocked.js";
+import { ownerOf } from "../schedule/aliases.js";
 import { sinkSide, Vertex } from "./min-cut.js";
 
 /** Below this peak, a program's time matters more than its memory. */
@@ -25,9 +25,6 @@ const PASSES = new Map([
 ]);
 
 const isGiven = ({ op }: Node): boolean => op === "input" || op === "constant";
-const ownerOf = (value: Value): Value =>
-  value.node.op === "Reshape" || value.node.op === "barrier" ? ownerOf(value.node.inputs[0]!) : value;
-const bytesOf = ({ shape, dtype }: Value): number => sizeOf(shape) * bytesPerElement(dtype);
 
 /** The most bytes in use at once, and the first node after that moment. Results have arrays of their own. */
 function peakOf(nodes: readonly Node[], roots: readonly Value[]): { bytes: number; next: number } {
@@ -37,9 +34,9 @@ function peakOf(nodes: readonly Node[], roots: readonly Value[]): { bytes: numbe
   let bytes = 0;
   for (let at = nodes.length - 1; at >= 0; at--) {
     const { inputs, outputs } = nodes[at]!;
-    for (const value of outputs) if (!results.has(value) && seen.delete(value)) bytes -= bytesOf(value);
+    for (const value of outputs) if (!results.has(value) && seen.delete(value)) bytes -= byteLengthOf(value);
     for (const value of inputs.map(ownerOf)) {
-      if (!isGiven(value.node) && !seen.has(value)) bytes += bytesOf(value);
+      if (!isGiven(value.node) && !seen.has(value)) bytes += byteLengthOf(value);
       if (!isGiven(value.node)) seen.add(value);
     }
     if (bytes > peak.bytes) Object.assign(peak, { bytes, next: at });
@@ -77,7 +74,7 @@ function chooseRepeated(wanted: ReadonlySet<Value>, canRepeat: (node: Node) => b
     const passes = canRepeat(value.node) ? PASSES.get(value.node.op) : undefined;
     const price = Math.ceil((passes ?? Number.POSITIVE_INFINITY) * PRICE_OF_A_PASS * 4 * sizeOf(value.shape));
     source.connect(made, Number.isNaN(price) ? Number.POSITIVE_INFINITY : price);
-    made.connect(read, bytesOf(value));
+    made.connect(read, byteLengthOf(value));
     if (passes !== undefined) for (const input of value.node.inputs) feed(input, made);
   }
   const later = sinkSide(source, sink);
