@@ -11,8 +11,7 @@ import type { Region } from "./recompute.js";
 export interface RunContext {
   batch: readonly Elements[];
   /** The batch is a dummy, in place of an empty one: it must add nothing to any collective. */
-  isDummy?: boolean;
-  idle?: boolean;
+  isDummy: boolean;
   /** Numbers that together pick this run's random stream. */
   stream: readonly number[];
   group?: ProcessGroup;
