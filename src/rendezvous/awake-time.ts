@@ -8,15 +8,27 @@ const LONGEST_GAP_MS = 3 * TICK_MS;
 /** Longer than a busy machine keeps a process waiting. */
 const SUSPENSION_MS = 1000;
 
-let readAt: number | undefined;
+let watchers = 0;
+let ticker: NodeJS.Timeout | undefined;
+let readAt = 0;
 let asleepMs = 0;
 let resumedAt = Number.NEGATIVE_INFINITY;
 
-/** How long this process has been stopped for, in all, since the first call. */
+/** Only a ticking timer can tell being stopped from being idle. It ticks until every caller has called the result. */
+export function watchForSuspension(): () => void {
+  timeAsleep();
+  if (watchers++ === 0) ticker = setInterval(timeAsleep, TICK_MS).unref();
+  let isWatching = true;
+  return () => {
+    if (isWatching && --watchers === 0) clearInterval(ticker);
+    isWatching = false;
+  };
+}
+
+/** How long this process has been stopped for, in all, while that was being watched for. */
 export function timeAsleep(): number {
   const now = performance.now();
-  if (readAt === undefined) setInterval(timeAsleep, TICK_MS).unref();
-  const gapMs = now - (readAt ?? now);
+  const gapMs = watchers > 0 ? now - readAt : 0;
   readAt = now;
   asleepMs += Math.max(gapMs - LONGEST_GAP_MS, 0);
   if (gapMs >= SUSPENSION_MS) resumedAt = now;

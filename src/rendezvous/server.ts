@@ -8,6 +8,7 @@ import { Listener, type ListenOptions } from "../store/connection/listener.js";
 import { reject } from "../store/connection/rejection.js";
 import { StoreService } from "../store/server/service.js";
 import { type Join, serveAgent } from "./agent-connection.js";
+import { watchForSuspension } from "./awake-time.js";
 import { CONTROL_PATH, serveControl } from "./control.js";
 import { JobHost, type JobRecord, send } from "./job-host.js";
 import { outcomeForBystander, SEPARATE_JOBS } from "./machine/admission.js";
@@ -53,6 +54,7 @@ export class RendezvousServer extends EventEmitter<ServerEvents> {
   readonly #outcomes = new Map<string, Outcome>();
   readonly #counters = { jobsStarted: 0, storeConnections: 0 };
   #listener!: Listener;
+  #stopWatching!: () => void;
 
   /** Rejects with the system's own error if the address cannot be bound. */
   static async listen(options: RendezvousServerOptions): Promise<RendezvousServer> {
@@ -65,6 +67,7 @@ export class RendezvousServer extends EventEmitter<ServerEvents> {
         else server.#serveStore(socket, jobId);
       },
     });
+    server.#stopWatching = watchForSuspension();
     return server;
   }
 
@@ -102,6 +105,7 @@ export class RendezvousServer extends EventEmitter<ServerEvents> {
 
   async close(): Promise<void> {
     for (const [jobId, host] of this.#hosts) this.#clear(jobId, host);
+    this.#stopWatching();
     await this.#listener.close();
   }
 

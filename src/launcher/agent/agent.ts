@@ -1,6 +1,7 @@
 import { EventEmitter } from "node:events";
 import { constants, hostname } from "node:os";
 import { within } from "../../common/deadline.js";
+import { watchForSuspension } from "../../rendezvous/awake-time.js";
 import type { Failure, Outcome } from "../../rendezvous/protocol.js";
 import { type AgentLog, createAgentLog } from "../logs/agent-log.js";
 import { type Consoles, openConsoles } from "../logs/console-sink.js";
@@ -38,7 +39,7 @@ export class Agent extends EventEmitter<AgentEvents> {
 
   /** Rejects only if this node could not do its part, as when it cannot write its logs. */
   async run(): Promise<Outcome> {
-    const cleanUps: (() => unknown)[] = [];
+    const cleanUps: (() => unknown)[] = [watchForSuspension()];
     try {
       const outcome = await this.#takePart(cleanUps).catch((error) => this.#departure ?? Promise.reject(error));
       const { status, exitCode, reason, restarts } = outcome;
