@@ -1,13 +1,15 @@
 import { resolve } from "node:path";
 import { checkNoMoreArguments, checkOptionNames, wholeNumber } from "../../common/arguments.js";
-import { messageOf, orNothing } from "../../common/errors.js";
+import { codeOf, messageOf } from "../../common/errors.js";
 import type { ProcessGroup } from "../process-group.js";
 import { checkState, statefulsIn } from "../state/members.js";
+import { initialOutlineOf } from "../state/outline.js";
 import { restoreMembers, restoreState } from "../state/restore.js";
 import { CheckpointFolder } from "./folder.js";
+import { type Origin, peek } from "./format.js";
 import { SMALL_BYTES } from "./io.js";
-import { type Candidate, type Listed, listCheckpoint, listFolder, mergeListings } from "./listing.js";
-import { loadInto, peekScore, type Restore } from "./load.js";
+import { type Candidate, type Listed, listCheckpoint, listFolder, mergeListings, versionOf } from "./listing.js";
+import { loadInto, type Restore } from "./load.js";
 import { Pruner } from "./prune.js";
 import { byScore, type Retention } from "./retention.js";
 import { type PreparedSave, Saver } from "./save.js";
@@ -47,6 +49,9 @@ export interface CheckpointInfo {
   score: number | undefined;
 }
 
+/** A reader may list a checkpoint just before the writer removes it, and then looks again. */
+const LISTING_ATTEMPTS = 3;
+
 /** Background saves talk in a group of their own, so that training's calls do not wait for them. */
 const backgroundGroups = new WeakMap<ProcessGroup, ProcessGroup | undefined>();
 
@@ -65,6 +70,8 @@ export class Checkpoints {
   readonly #retention: Retention;
   readonly #inBackground = new Set<Promise<void>>();
   #backgroundFailure: unknown;
+  /** What the checkpoints' headers said when `runElastic` last looked, so that a recovery need not open them all. */
+  #commitCounts = new Map<string, number>();
 
   constructor(directory: string, options: CheckpointOptions = {}, ...extra: never[]) {
     checkOptionNames("Checkpoints", options, ["keepLast", "keepBest", "best"]);
@@ -90,7 +97,7 @@ export class Checkpoints {
     if (this.#inBackground.size > 0) await this.idle();
     if (group) for (const stateful of statefulsIn(state)) await stateful.consolidate?.();
     const sharing = new Sharing(group);
-    const save = await this.saver.prepare(state, step, score, sharing);
+    const save = await this.saver.prepare(state, { step, score, background }, sharing);
     if (!background) await this.saver.write(save, sharing);
     else if (save.totalBytes <= SMALL_BYTES) await this.#writeOrWarn(save, sharing);
     else if (group && save.data.isPart) this.#startWriting(save, await backgroundGroupOf(group));
@@ -114,24 +121,31 @@ export class Checkpoints {
     checkNoMoreArguments("restore(state, options)", extra);
     const { group, from = "latest" } = options;
     checkState(state);
+    const initialOutline = initialOutlineOf(state);
     await this.idle();
     const sharing = new Sharing(group);
-    const { restored, damaged } = await loadFirstSound(
-      state,
-      await this.#candidates(from, sharing),
-      sharing,
-      restoreMembers,
-    );
-    if (restored || damaged.length === 0) return restored;
-    throw new CheckpointError(`found only damaged checkpoints; move them away to start afresh\n${damaged.join("\n")}`);
+    const outcome = await loadFirstSound(state, () => this.#candidates(from, sharing), sharing, restoreMembers);
+    this.folder.initialOutline ??= initialOutline;
+    return restoredOrThrow(outcome)?.info;
   }
 
-  /** @internal For a job that holds the state of `step`: loads a later checkpoint, if there is a sound one. */
-  async restoreLater(state: object, step: number, group: ProcessGroup): Promise<CheckpointInfo | undefined> {
+  /**
+   * @internal Loads the checkpoint with the most commits, and gives the count to go on from. For a job that still has
+   * a commit in memory, `after` is its count, and only a later checkpoint is loaded.
+   */
+  async resume(state: object, group: ProcessGroup, after?: number): Promise<number | undefined> {
     const sharing = new Sharing(group);
-    // A disk that cannot even be listed is no reason to lose what is in memory. The next save will report it.
-    const later = await this.#list(sharing, () => listFolder(this.folder.path, step + 1).catch(() => []));
-    return (await loadFirstSound(state, later, sharing, restoreState)).restored;
+    if (after === undefined) await this.idle();
+    const list = async (): Promise<Candidate[]> => {
+      // A disk that cannot even be listed is no reason to lose what is in memory. The next save will report it.
+      const own = () => (after === undefined ? this.#listByCommit() : this.#listByCommit().catch(() => []));
+      const later = (await this.#list(sharing, own)).filter(({ commitCount }) => commitCount! > (after ?? -1));
+      return later.sort((a, b) => b.commitCount! - a.commitCount!);
+    };
+    const replace: Restore = (...args) => restoreState(args[0], args[1]).then(() => []);
+    const outcome = await loadFirstSound(state, list, sharing, after === undefined ? restoreMembers : replace);
+    const restored = after === undefined ? restoredOrThrow(outcome) : outcome.restored;
+    return restored && Math.max(restored.info.step, restored.origin.commitCount ?? 0);
   }
 
   /** @internal Resolves once no save is going on in the background. */
@@ -161,15 +175,21 @@ export class Checkpoints {
     return mergeListings(await sharing.onEveryRank(`list the checkpoints in ${this.folder.path}`, list));
   }
 
+  async #listByCommit(): Promise<Listed[]> {
+    const listing = (await listFolder(this.folder.path)).map((listed) => {
+      const known = this.#commitCounts.get(versionOf(listed));
+      return { ...listed, commitCount: known ?? peek(listed.files[0]!.path)?.commitCount ?? listed.step };
+    });
+    this.#commitCounts = new Map(listing.map((listed) => [versionOf(listed), listed.commitCount]));
+    return listing;
+  }
+
   async #candidates(from: NonNullable<RestoreOptions["from"]>, sharing: Sharing): Promise<Candidate[]> {
     if (from !== "latest" && from !== "best") wholeNumber('`from`, unless it is "latest" or "best",', from, 0);
     const { best } = this.#retention;
     // A file whose score is unreadable might have been the best, so it is tried, and reported, first.
     const unbeatable = { score: best === "lowest" ? Number.NEGATIVE_INFINITY : Number.POSITIVE_INFINITY };
-    const scored = (listed: Listed): Listed => ({
-      ...listed,
-      ...(orNothing(() => ({ score: peekScore(listed.files[0]!.path) })) ?? unbeatable),
-    });
+    const scored = (listed: Listed) => ({ ...listed, score: (peek(listed.files[0]!.path) ?? unbeatable).score });
     const all = await this.#list(sharing, async () => {
       const listing = await listFolder(this.folder.path);
       return from === "best" ? listing.map(scored) : listing;
@@ -183,12 +203,38 @@ export class Checkpoints {
   }
 }
 
+interface Outcome {
+  restored?: { info: CheckpointInfo; origin: Origin };
+  damaged: string[];
+}
+
+function restoredOrThrow({ restored, damaged }: Outcome): Outcome["restored"] {
+  if (restored || damaged.length === 0) return restored;
+  throw new CheckpointError(`found only damaged checkpoints; move them away to start afresh\n${damaged.join("\n")}`);
+}
+
 async function loadFirstSound(
+  state: object,
+  list: () => Promise<Candidate[]>,
+  sharing: Sharing,
+  restore: Restore,
+): Promise<Outcome> {
+  for (let attempt = 1; ; attempt++) {
+    try {
+      return await loadFirstOf(state, await list(), sharing, restore);
+    } catch (error) {
+      const isGone = error instanceof CheckpointError && ["ENOENT", "ESTALE"].includes(codeOf(error) ?? "");
+      if (!isGone || attempt === LISTING_ATTEMPTS) throw error;
+    }
+  }
+}
+
+async function loadFirstOf(
   state: object,
   candidates: readonly Candidate[],
   sharing: Sharing,
   restore: Restore,
-): Promise<{ restored?: CheckpointInfo; damaged: string[] }> {
+): Promise<Outcome> {
   const damaged: string[] = [];
   for (const candidate of candidates) {
     const { path, step } = candidate;
@@ -198,7 +244,7 @@ async function loadFirstSound(
       continue;
     }
     for (const damage of damaged) sharing.warn(`passed over the damaged checkpoint ${damage}`);
-    return { restored: { path, step, score: loaded.score }, damaged };
+    return { restored: { info: { path, step, score: loaded.score }, origin: loaded.origin }, damaged };
   }
   return { damaged };
 }

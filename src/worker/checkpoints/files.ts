@@ -9,7 +9,7 @@ import { SafetensorsReader } from "../state/safetensors/reader.js";
 import { replaceAtomically, writeNewFile } from "../state/safetensors/writer.js";
 import { byName, firstGap, readPieces } from "../state/shards.js";
 import type { HostTensor, StateDict } from "../state/stateful.js";
-import { checkTensor, lazyReader, lazyTensor } from "../state/tensors.js";
+import { checkTensor, copyArray, lazyReader, lazyTensor } from "../state/tensors.js";
 import { contentsOf, isPart, verifyFile } from "./format.js";
 import { SMALL_BYTES } from "./io.js";
 import { listCheckpoint } from "./listing.js";
@@ -70,10 +70,10 @@ function asItIsNow({ tensors, values }: StateDict): StateDict {
   for (const [name, tensor] of named) checkTensor(name, tensor);
   const inMemory = named.filter(([, tensor]) => !lazyReader(tensor));
   const isCopied = inMemory.reduce((sum, [, { data }]) => sum + data.byteLength, 0) <= COPIED_BYTES;
-  const copies = (isCopied ? inMemory : []).map(([name, tensor]) => {
-    const { data } = tensor;
-    return [name, { ...tensor, data: Buffer.isBuffer(data) ? Uint8Array.from(data) : data.slice() }];
-  });
+  const copies = (isCopied ? inMemory : []).map(([name, tensor]) => [
+    name,
+    { ...tensor, data: copyArray(tensor.data) },
+  ]);
   return { tensors: { ...tensors, ...Object.fromEntries(copies) }, values: structuredClone(values) };
 }
 

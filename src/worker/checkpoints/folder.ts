@@ -3,14 +3,13 @@ import { mkdir, readdir, rename, rm } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import { codeOf } from "../../common/errors.js";
 import { partialName, syncFolder } from "../state/safetensors/writer.js";
-import { Claim, ignoreAbsence } from "./claim.js";
-import { isPartOfJob } from "./claimant.js";
+import { Claim } from "./claim.js";
+import { ignoreAbsence } from "./claim-files.js";
 import { stepName } from "./format.js";
 import type { Listed } from "./listing.js";
 import type { Verdict } from "./retention.js";
 
 const PARTIAL_NAME = /^step-\d+[.\w]*\.[0-9a-f]{12}\.partial$/;
-const BRIEF_MS = 500;
 
 const folders = new Map<string, CheckpointFolder>();
 
@@ -18,13 +17,13 @@ const folders = new Map<string, CheckpointFolder>();
 export class CheckpointFolder {
   /** What is known of the checkpoints here, so that retention reads each at most once. */
   verdicts = new Map<string, Verdict>();
-  /** The highest step that this process has helped to save. */
-  highestSaved = -1;
+  /** How many commits `runElastic` has made, if it uses this folder. Every save records that. */
+  commitCount: number | undefined;
+  /** The outline of the first state that this process restored from here, as it was before that. */
+  initialOutline: string | undefined;
   readonly #claim: Claim;
   #turn: Promise<unknown> = Promise.resolve();
   #saves = 0;
-  #isKept = false;
-  #renewTimer: NodeJS.Timeout | undefined;
 
   /** All of a process's `Checkpoints` for one path share one claim. */
   static at(path: string): CheckpointFolder {
@@ -47,54 +46,42 @@ export class CheckpointFolder {
     return result;
   }
 
-  /** Claims the folder until `release`. That takes a small file, so it also shows that the folder can be written. */
-  keep(): Promise<void> {
-    return this.#inTurn(async () => {
-      await this.#acquire();
-      this.#isKept = true;
-      this.#claim.keepAlive();
-    });
+  /** Reserves the folder until `release`. That takes a small file in it, so it also shows that it can be written. */
+  async keep(): Promise<void> {
+    await this.beginSave().finally(() => this.endSave());
   }
 
+  /** Lets other jobs have the folder. */
   release({ isJobOver = false } = {}): Promise<void> {
-    return this.#inTurn(() => {
-      this.#isKept = false;
+    return this.#inTurn(async () => {
       if (this.#saves > 0) return;
-      if (isJobOver) this.#claim.releaseForJob();
-      this.#claim.release();
+      if (isJobOver) await this.#claim.dropJobsReservations();
+      this.#claim.dropReservation();
     });
   }
 
   /**
-   * Claims the folder until `endSave`, which must follow even if this fails. A job's rank keeps the claim from then on.
-   * A lone process does not: it may be preparing the folder for a job. Gives the claim's name.
+   * Claims the folder until `endSave`, which must follow even if this fails. The folder stays reserved after that, for
+   * as long as the process lives. Gives the claim's name.
    */
   beginSave(): Promise<string | undefined> {
     this.#saves++;
     return this.#inTurn(async () => {
-      await this.#acquire();
-      this.#isKept ||= isPartOfJob();
-      if (this.#isKept) this.#claim.keepAlive();
-      else this.#renewTimer ??= setTimeout(() => this.#claim.keepAlive(), BRIEF_MS).unref();
+      await makeFolder(this.path);
+      await this.#claim.acquire();
       return this.#claim.name;
     });
   }
 
   endSave(): Promise<void> {
     return this.#inTurn(() => {
-      if (--this.#saves > 0) return;
-      clearTimeout(this.#renewTimer);
-      this.#renewTimer = undefined;
-      if (!this.#isKept) this.#claim.release();
+      if (--this.#saves === 0) this.#claim.stopWriting();
     });
   }
 
   /** A process that was frozen may have lost the folder to another job, and must then add and remove nothing. */
   confirmClaim(): Promise<void> {
-    return this.#inTurn(async () => {
-      await this.#claim.acquire();
-      if (this.#isKept) this.#claim.keepAlive();
-    });
+    return this.#inTurn(() => this.#claim.acquire());
   }
 
   /**
@@ -106,7 +93,7 @@ export class CheckpointFolder {
       // A writer claims before it writes, so listing first cannot miss the claim of a file that is listed.
       const leftovers = (await readdir(this.path)).filter((name) => PARTIAL_NAME.test(name));
       if (leftovers.length === 0 || this.#saves > 1) return;
-      if ((await this.#claim.others()).some((name) => !partners.includes(name))) return;
+      if ((await this.#claim.otherWriters()).some((name) => !partners.includes(name))) return;
       for (const name of leftovers) await removeAll(join(this.path, name));
     });
   }
@@ -117,11 +104,6 @@ export class CheckpointFolder {
     const doomed = partialName(path);
     await rename(path, doomed).catch(ignoreAbsence);
     await removeAll(doomed);
-  }
-
-  async #acquire(): Promise<void> {
-    await makeFolder(this.path);
-    await this.#claim.acquire();
   }
 }
 

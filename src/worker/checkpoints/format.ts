@@ -3,13 +3,13 @@
 // parts make a checkpoint if they cover every tensor, so no one file has to vouch for the rest.
 import { basename, join } from "node:path";
 import * as z from "zod/mini";
-import { codeOf, messageOf } from "../../common/errors.js";
+import { codeOf, messageOf, orNothing } from "../../common/errors.js";
 import { validateJson } from "../../common/validate.js";
 import { ARRAY_TYPES, type Dtype } from "../state/dtypes.js";
 import { isFiniteTensor, nonFiniteValues } from "../state/non-finite.js";
 import { DamagedFileError, VERSION_KEY } from "../state/safetensors/header.js";
 import { SafetensorsReader } from "../state/safetensors/reader.js";
-import { type FileContents, PLAIN_VERSION, writeNewFile } from "../state/safetensors/writer.js";
+import { PLAIN_VERSION, writeNewFile } from "../state/safetensors/writer.js";
 import {
   type Catalog,
   catalogOf,
@@ -24,6 +24,8 @@ import { copyElements, dtypeOfTensor, type Elements, elementsIn } from "../state
 
 const PARTS_VERSION = "2";
 const TENSORS_KEY = "tsrun.tensors";
+const COMMITS_KEY = "tsrun.commits";
+const OUTLINE_KEY = "tsrun.outline";
 const PART_NAME = /^part-(\d+)\.([0-9a-f]{12})\.safetensors$/;
 const RUN_NAME = /^(.*)\[(\d+):(\d+)\]$/s;
 
@@ -45,24 +47,52 @@ export function scoreIn(values: StateDict["values"]): number | undefined {
   return typeof values.score === "number" ? values.score : undefined;
 }
 
+/** What a checkpoint says of the program that saved it. Those from before these notes were kept say nothing. */
+export interface Origin {
+  /** How many commits `runElastic` had made. A save by hand may give any step. */
+  commitCount: number | undefined;
+  /** The outline of the state with which the program started. */
+  initialOutline: string | undefined;
+}
+
+export function originOf({ header: { metadata } }: SafetensorsReader): Origin {
+  const count = Number(metadata[COMMITS_KEY]);
+  return { commitCount: Number.isSafeInteger(count) ? count : undefined, initialOutline: metadata[OUTLINE_KEY] };
+}
+
+/** What a file's header says, without reading or checking its tensors. Undefined if it cannot be read. */
+export function peek(path: string): (Origin & { score: number | undefined }) | undefined {
+  const reader = orNothing(() => new SafetensorsReader(path));
+  const found = reader && orNothing(() => ({ ...originOf(reader), score: scoreIn(reader.values()) }));
+  reader?.close();
+  return found;
+}
+
 /** What one file is to hold. It is plain data, so that it can go to another thread. */
 export interface FileData {
   catalog: Catalog;
   runs: (Extent & { data: Elements })[];
   /** If not, `runs` are the catalog's tensors, whole and in order. */
   isPart: boolean;
+  origin: Origin;
 }
 
 /** Gives the names of the members that hold NaN or an infinity. */
-export async function writeCheckpointFile(path: string, { catalog, runs, isPart }: FileData): Promise<string[]> {
+export async function writeCheckpointFile(
+  path: string,
+  { catalog, runs, isPart, origin }: FileData,
+): Promise<string[]> {
   const tensors = runs.map(({ name, start, end, data }, index) =>
     isPart
       ? [`${name}[${start}:${end}]`, { data, shape: [data.length] }]
       : [name, { data, shape: catalog.tensors[index]!.shape }],
   );
-  const contents: FileContents = { tensors: Object.fromEntries(tensors), values: catalog.values };
-  if (isPart) contents.metadata = { [VERSION_KEY]: PARTS_VERSION, [TENSORS_KEY]: JSON.stringify(catalog.tensors) };
-  await writeNewFile(path, contents);
+  const metadata = {
+    [COMMITS_KEY]: origin.commitCount?.toString(),
+    [OUTLINE_KEY]: origin.initialOutline,
+    ...(isPart && { [VERSION_KEY]: PARTS_VERSION, [TENSORS_KEY]: JSON.stringify(catalog.tensors) }),
+  };
+  await writeNewFile(path, { tensors: Object.fromEntries(tensors), values: catalog.values, metadata });
   const nonFinite = runs.filter(({ data }) => !isFiniteTensor({ data, shape: [data.length] }));
   return [...nonFinite.map(({ name }) => name), ...nonFiniteValues(catalog.values.state)];
 }

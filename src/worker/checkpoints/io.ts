@@ -18,7 +18,7 @@ export type IoReply = { result: string[] | FileReport } | { failure: string; cod
 
 /** Takes over the arrays of `data`. Gives the names of the members that are not finite. */
 export function writeFileData(path: string, data: FileData): Promise<string[]> {
-  const buffers = data.runs.map((run) => run.data.buffer as ArrayBuffer);
+  const buffers = [...new Set(data.runs.map((run) => run.data.buffer as ArrayBuffer))];
   const bytes = buffers.reduce((sum, buffer) => sum + buffer.byteLength, 0);
   return bytes <= SMALL_BYTES ? writeCheckpointFile(path, data) : onThread({ path, data }, buffers);
 }

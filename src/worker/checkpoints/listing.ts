@@ -1,7 +1,7 @@
 // Which checkpoints there are. Ranks may see different disks, so each lists its own, and the listings are merged.
 import { readdir, stat } from "node:fs/promises";
 import { basename, join } from "node:path";
-import { ignoreAbsence } from "./claim.js";
+import { ignoreAbsence } from "./claim-files.js";
 import { parsePartName } from "./format.js";
 
 /** A folder of parts bears its save's id for a moment, while it replaces another of the same step. */
@@ -24,11 +24,13 @@ export interface Listed {
   key: string;
   modifiedMs: number;
   files: ListedFile[];
+  /** Only in `runElastic`'s listings: the commits that the job had made, or else the step. */
+  commitCount?: number;
 }
 
-/** What all ranks see of a checkpoint. Each file has one rank that is to read it. */
+/** What all ranks see of a checkpoint. Of the ranks that see a file, one is to check it. */
 export interface Candidate extends Listed {
-  files: (ListedFile & { reader: number })[];
+  files: (ListedFile & { reader: number; seenBy: number[] })[];
 }
 
 /** Files with other names are left out. */
@@ -89,10 +91,16 @@ export function mergeListings(listings: readonly (readonly Listed[])[]): Candida
     const files = Array.from(seen.values(), ({ file, ranks }) => ({
       ...file,
       reader: ranks[file.rank % ranks.length]!,
+      seenBy: ranks,
     }));
     return { ...first, files: files.sort((a, b) => a.rank - b.rank) };
   });
   return candidates.sort((a, b) => b.step - a.step || b.modifiedMs - a.modifiedMs);
+}
+
+/** Changes when any of the files does. */
+export function versionOf({ files }: Listed): string {
+  return files.map(({ identity }) => identity).join();
 }
 
 /** Says which file is at fault, if the checkpoint has several. */

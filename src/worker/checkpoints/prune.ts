@@ -2,9 +2,9 @@
 import { listOf } from "../../common/wording.js";
 import { firstGap } from "../state/shards.js";
 import type { CheckpointFolder } from "./folder.js";
-import type { FileReport } from "./format.js";
+import { type FileReport, peek } from "./format.js";
 import { inspectFile } from "./io.js";
-import { type Candidate, type Listed, listFolder, mergeListings } from "./listing.js";
+import { type Candidate, type Listed, listFolder, mergeListings, versionOf } from "./listing.js";
 import { expired, lastBeforeNonFinite, type Retention, type Verdict } from "./retention.js";
 import type { Sharing } from "./sharing.js";
 
@@ -77,7 +77,11 @@ export class Pruner {
     };
     const later = all.find((checkpoint) => checkpoint.step > step && checkpoint.isSound);
     const advice = "move it away if it is from another run";
-    if (later) once("later", `saved step ${step}, but a restart would prefer ${later.path}; ${advice}`);
+    // runElastic goes by commits, where a checkpoint gives them.
+    const commits =
+      later && this.folder.commitCount !== undefined ? peek(later.files[0]!.path)?.commitCount : undefined;
+    const isPreferred = commits === undefined || commits > this.folder.commitCount!;
+    if (later && isPreferred) once("later", `saved step ${step}, but a restart would prefer ${later.path}; ${advice}`);
     if (!lastGood) return;
     const before = new Set(lastGood.nonFinite);
     const names = listOf(verdict.nonFinite!.filter((name) => !before.has(name)));
@@ -88,11 +92,6 @@ export class Pruner {
 
 function isReplaced(checkpoint: Listed, fresh: Fresh): boolean {
   return checkpoint.step === fresh.step && !fresh.is(checkpoint);
-}
-
-/** Changes when any of the files does. */
-function versionOf({ files }: Listed): string {
-  return files.map(({ identity }) => identity).join();
 }
 
 async function judge({ path, files }: Candidate, sharing: Sharing): Promise<Verdict> {

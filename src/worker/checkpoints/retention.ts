@@ -26,16 +26,20 @@ export interface Verdict {
 }
 
 /**
- * The checkpoints that have fewer non-finite members than every later one, newest first. The last finite checkpoint is
- * among them. Counting also protects a state that is never all finite, such as one with a mask of -Infinity.
+ * For each member that is not finite in the newest checkpoint, the last one in which it was, and the last one that is
+ * all finite. Going by member protects a state that is never all finite, such as one with a mask of -Infinity.
  */
 export function lastBeforeNonFinite<T extends Ranked & Verdict>(checkpoints: readonly T[]): T[] {
-  const count = (checkpoint: T): number => checkpoint.nonFinite?.length ?? 0;
+  const [newest, ...earlier] = soundNewestFirst(checkpoints);
+  let spoiled = newest?.nonFinite ?? [];
   const found: T[] = [];
-  for (const checkpoint of soundNewestFirst(checkpoints)) {
-    if (found.length === 0 || count(checkpoint) < count(found.at(-1)!)) found.push(checkpoint);
+  for (const checkpoint of spoiled.length > 0 ? earlier : []) {
+    const nonFinite = new Set(checkpoint.nonFinite);
+    if (nonFinite.size === 0) return [...found, checkpoint];
+    if (spoiled.some((name) => !nonFinite.has(name))) found.push(checkpoint);
+    spoiled = spoiled.filter((name) => nonFinite.has(name));
   }
-  return found.slice(1);
+  return found;
 }
 
 /** Damaged files take no good one's place, and stay for inspection until enough good ones have followed them. */

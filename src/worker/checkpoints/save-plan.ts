@@ -11,14 +11,17 @@ const SHARED_OUT_BYTES = 1 << 20;
 export interface SavePlan {
   /** Whether every rank writes a part. If not, rank 0 writes one plain file. */
   isSplit: boolean;
-  totalBytes: number;
   /** What each rank writes. */
   extents: Extent[][];
 }
 
+export function totalBytesOf(tensors: readonly TensorInfo[]): number {
+  return tensors.reduce((sum, { dtype, shape }) => sum + bytesIn(dtype, elementsIn(shape)), 0);
+}
+
 /** `shards` has each rank's shards. A rank holds the whole of every tensor that it does not list. */
 export function planSave(tensors: readonly TensorInfo[], shards: readonly (readonly Extent[])[]): SavePlan {
-  const totalBytes = tensors.reduce((sum, { dtype, shape }) => sum + bytesIn(dtype, elementsIn(shape)), 0);
+  const totalBytes = totalBytesOf(tensors);
   const isSplit = shards.length > 1 && (totalBytes > PLAIN_FILE_BYTES || shards.some((own) => own.length > 0));
   const held = shards.map((own) => new Map(own.map((extent) => [extent.name, extent])));
   const extents: Extent[][] = shards.map(() => []);
@@ -40,5 +43,5 @@ export function planSave(tensors: readonly TensorInfo[], shards: readonly (reado
       loads[source.rank]! += bytesIn(dtype, end - start);
     }
   }
-  return { isSplit, totalBytes, extents };
+  return { isSplit, extents };
 }

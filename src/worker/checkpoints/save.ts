@@ -1,31 +1,52 @@
 // A save has two stages. The first copies what this rank is to write, and training waits for it. The second does the
-// writing, and touches nothing of the live state.
+// writing, and touches nothing of the live state. Only parts that training waits for anyway are written without a copy.
 import { createHash, randomBytes } from "node:crypto";
 import { existsSync } from "node:fs";
 import { readdir, rename } from "node:fs/promises";
 import { hostname } from "node:os";
 import { messageOf } from "../../common/errors.js";
 import { flattenState } from "../state/flatten.js";
+import { initialOutlineOf } from "../state/outline.js";
 import { SafetensorsReader } from "../state/safetensors/reader.js";
 import { partialName, replaceAtomically, syncFolder } from "../state/safetensors/writer.js";
-import { type Catalog, catalogOf, copyOf, extentOf, firstGap, type Piece, pieceOf } from "../state/shards.js";
+import {
+  type Catalog,
+  catalogOf,
+  copyOf,
+  type Extent,
+  extentOf,
+  firstGap,
+  type Piece,
+  pieceOf,
+} from "../state/shards.js";
 import type { StateDict } from "../state/stateful.js";
-import { isShard } from "../state/tensors.js";
-import { ignoreAbsence } from "./claim.js";
+import { copyArray, type Elements, isShard, lazyReader, rangeOf } from "../state/tensors.js";
+import { jobKeys } from "./claim.js";
+import { ignoreAbsence } from "./claim-files.js";
+import { ownJobKey } from "./claimant.js";
 import { type CheckpointFolder, makeFolder, removeAll } from "./folder.js";
-import { contentsOf, type FileData, parsePartName, partPath } from "./format.js";
+import { contentsOf, type FileData, type Origin, parsePartName, partPath, writeCheckpointFile } from "./format.js";
 import { writeFileData } from "./io.js";
 import { listCheckpoint, partsKey } from "./listing.js";
 import type { Fresh, Pruner } from "./prune.js";
-import { planSave } from "./save-plan.js";
+import { planSave, totalBytesOf } from "./save-plan.js";
 import { CheckpointError, Sharing } from "./sharing.js";
+
+interface SaveRequest {
+  step: number;
+  score: number | undefined;
+  background: boolean;
+}
 
 export interface PreparedSave {
   path: string;
   step: number;
   score: number | undefined;
   saveId: string;
+  /** Rank 0's, so that all ranks go about the save in the same way. */
   totalBytes: number;
+  /** If not, `data` has views of the live state. */
+  isCopied: boolean;
   /** Whether this rank claims the folder. One does for each host and path, since any of those may be another disk. */
   isClaimant: boolean;
   data: FileData;
@@ -44,7 +65,11 @@ export class Saver {
     private readonly pruner: Pruner,
   ) {}
 
-  async prepare(state: object, step: number, ownScore: number | undefined, sharing: Sharing): Promise<PreparedSave> {
+  async prepare(
+    state: object,
+    { step, score: ownScore, background }: SaveRequest,
+    sharing: Sharing,
+  ): Promise<PreparedSave> {
     const task = `save ${this.folder.pathOf(step, false)}`;
     let live!: StateDict;
     let catalog!: Catalog;
@@ -59,9 +84,13 @@ export class Saver {
         place: placeOf(this.folder),
         saveId: randomBytes(6).toString("hex"),
         score: ownScore,
+        totalBytes: totalBytesOf(catalog.tensors),
+        jobKey: ownJobKey(),
       };
     });
-    const { digest, saveId, score } = reports[0]!;
+    const { digest, saveId, score, totalBytes } = reports[0]!;
+    // Ranks that no launcher started know only from their group that they are one job.
+    for (const { jobKey } of reports) jobKeys.add(jobKey);
     let prepared!: PreparedSave;
     await sharing.onEveryRank(task, async () => {
       const odd = reports.findIndex((report) => report.digest !== digest);
@@ -69,22 +98,16 @@ export class Saver {
         throw new Error(`the state is sharded, but ranks 0 and ${odd} differ in its tensors' names, types or shapes`);
       }
       // Ranks whose unsharded states differ cannot share the work.
-      const { isSplit, totalBytes, extents } = planSave(
-        catalog.tensors,
-        odd >= 0 ? [[]] : reports.map(({ shards }) => shards),
-      );
-      const runs = (extents[sharing.rank] ?? []).map((extent) => ({
-        ...extent,
-        data: copyOf({ ...pieceOf(extent.name, live.tensors[extent.name]!), ...extent }),
-      }));
+      const { isSplit, extents } = planSave(catalog.tensors, odd >= 0 ? [[]] : reports.map(({ shards }) => shards));
+      const isCopied = background || !isSplit;
+      const runs = runsOf(live, extents[sharing.rank] ?? [], isCopied);
       const firstHere = reports.findIndex(({ place }) => place === placeOf(this.folder));
       prepared = {
-        ...{ path: this.folder.pathOf(step, isSplit), step, score, saveId, totalBytes },
+        ...{ path: this.folder.pathOf(step, isSplit), step, score, saveId, totalBytes, isCopied },
         isClaimant: sharing.rank === (isSplit ? firstHere : 0),
-        data: { catalog: asCheckpoint(catalog, step, score), runs, isPart: isSplit },
+        data: { catalog: asCheckpoint(catalog, step, score), runs, isPart: isSplit, origin: this.#originOf(state) },
       };
     });
-    this.folder.highestSaved = Math.max(this.folder.highestSaved, step);
     return prepared;
   }
 
@@ -103,6 +126,7 @@ export class Saver {
    * whoever finds that the parts cover the state puts the checkpoint in place.
    */
   async writeAlone(
+    state: object,
     step: number,
     saveId: string,
     rank: number,
@@ -115,10 +139,19 @@ export class Saver {
     const write = async (): Promise<void> => {
       if (isPublished()) return;
       const distinct = new Map(pieces.map((piece) => [JSON.stringify(extentOf(piece)), piece]));
-      const runs = Array.from(distinct.values(), (piece) => ({ ...extentOf(piece), data: copyOf(piece) }));
+      const runs = Array.from(distinct.values(), (piece) => ({
+        ...extentOf(piece),
+        data: piece.data ?? copyOf(piece),
+      }));
+      const origin = this.#originOf(state);
       const partial = partialName(path);
       try {
-        await writeFileData(partial, { catalog: asCheckpoint(catalog, step, undefined), runs, isPart: true });
+        await writeCheckpointFile(partial, {
+          catalog: asCheckpoint(catalog, step, undefined),
+          runs,
+          isPart: true,
+          origin,
+        });
         await makeFolder(staging);
         await rename(partial, partPath(staging, rank, saveId));
         await syncFolder(staging);
@@ -133,6 +166,11 @@ export class Saver {
       await syncFolder(this.folder.path);
     };
     await new Sharing(undefined).onRank(0, `save ${path}`, () => this.#whileClaimed(write));
+  }
+
+  #originOf(state: object): Origin {
+    const { commitCount, initialOutline } = this.folder;
+    return { commitCount, initialOutline: initialOutlineOf(state, initialOutline) };
   }
 
   async #whileClaimed(work: () => Promise<void>): Promise<void> {
@@ -155,7 +193,8 @@ export class Saver {
     await this.#prune(new Sharing(undefined), fresh, true);
   }
 
-  async #writeParts({ path, step, score, saveId, isClaimant, data }: PreparedSave, sharing: Sharing): Promise<void> {
+  async #writeParts(save: PreparedSave, sharing: Sharing): Promise<void> {
+    const { path, step, score, saveId, isClaimant, isCopied, data } = save;
     const { folder } = this;
     const everyRank = <T>(work: () => Promise<T>): Promise<T[]> => sharing.onEveryRank(`save ${path}`, work);
     const staging = partialName(path, saveId);
@@ -164,7 +203,10 @@ export class Saver {
       await everyRank(async () => isClaimant && folder.sweep(claims));
       const nonFinite = await everyRank(async () => {
         await makeFolder(staging);
-        const names = await writeFileData(partPath(staging, sharing.rank, saveId), data);
+        const names = await (isCopied ? writeFileData : writeCheckpointFile)(
+          partPath(staging, sharing.rank, saveId),
+          data,
+        );
         await syncFolder(staging);
         return names;
       });
@@ -201,6 +243,22 @@ export class Saver {
       sharing.warn(`saved step ${fresh.step}, but ${messageOf(error)}`);
     });
   }
+}
+
+/** An array with several names, as a tied weight has, is copied once. */
+function runsOf({ tensors }: StateDict, extents: readonly Extent[], isCopied: boolean): FileData["runs"] {
+  const copies = new Map<Elements, Elements>();
+  return extents.map((extent) => {
+    const tensor = tensors[extent.name]!;
+    if (lazyReader(tensor)) return { ...extent, data: copyOf({ ...pieceOf(extent.name, tensor), ...extent }) };
+    const { data } = tensor;
+    const first = extent.start - rangeOf(tensor).start;
+    const view = data.subarray(first, first + extent.end - extent.start);
+    if (!isCopied) return { ...extent, data: view };
+    if (view.length < data.length) return { ...extent, data: copyArray(view) };
+    if (!copies.has(data)) copies.set(data, copyArray(view));
+    return { ...extent, data: copies.get(data)! };
+  });
 }
 
 function asCheckpoint({ tensors, values }: Catalog, step: number, score: number | undefined): Catalog {

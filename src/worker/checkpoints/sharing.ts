@@ -49,10 +49,14 @@ export class Sharing {
       if (error instanceof CheckpointError) return { failure: error.message, code: error.code };
       const who = this.group ? `rank ${this.rank} (${hostname()}) ` : "";
       const code = codeOf(error);
-      const advice = code === "ENOSPC" || code === "EDQUOT" ? "; earlier checkpoints are intact: free some space" : "";
+      const advice = isDiskFull(error) ? "; earlier checkpoints are intact: free some space" : "";
       return { failure: `${who}could not ${task}: ${messageOf(error)}${advice}`, code };
     }
   }
+}
+
+export function isDiskFull(error: unknown): boolean {
+  return codeOf(error) === "ENOSPC" || codeOf(error) === "EDQUOT";
 }
 
 function unwrap<T>(outcome: Outcome<T>): T {

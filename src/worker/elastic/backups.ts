@@ -14,7 +14,8 @@ const MESSAGE_ELEMENTS = 1 << 26;
 
 export interface RankLayout {
   node: string;
-  shards: (Extent & { dtype: Dtype; shape: readonly number[] })[];
+  /** `firstUse` is the index of the first shard with the same array, which is sent and kept only once. */
+  shards: (Extent & { dtype: Dtype; shape: readonly number[]; firstUse: number })[];
 }
 
 export type NamedShard = [name: string, shard: TensorShard];
@@ -68,7 +69,7 @@ export class Backups {
     await group.allReduce(this.#isChanged);
     if (this.#isChanged[0]! > 0) await this.#plan(own);
 
-    const received = this.#buffers[1] ?? this.#wards.map(({ shards }) => shards.map(allocate));
+    const received = this.#buffers[1] ?? this.#wards.map(({ shards }) => allocate(shards));
     this.#buffers = [received, this.#buffers[0]];
     const holder = this.#holder;
     const calls = [
@@ -83,16 +84,26 @@ export class Backups {
   /** An optimizer's state, for one, may appear only with the first step. */
   #isLaidOutAsBefore(own: readonly NamedShard[]): boolean {
     if (this.#layout?.length !== own.length) return false;
-    return this.#layout.every(({ name, start, end, dtype }, index) => {
+    const uses = firstUses(own);
+    return this.#layout.every(({ name, start, end, dtype, firstUse }, index) => {
+      if (firstUse !== uses[index]) return false;
       const [ownName, { data, start: ownStart }] = own[index]!;
       return name === ownName && start === ownStart && end - start === data.length && dtype === dtypeOf(data);
     });
   }
 
   async #plan(own: readonly NamedShard[]): Promise<void> {
-    const shards = own.map(([name, shard]) => {
+    const uses = firstUses(own);
+    const shards = own.map(([name, shard], index) => {
       const { start, data, shape } = shard;
-      return { name, start, end: start + data.length, dtype: checkTensor(name, shard), shape: [...shape] };
+      return {
+        name,
+        start,
+        end: start + data.length,
+        dtype: checkTensor(name, shard),
+        shape: [...shape],
+        firstUse: uses[index]!,
+      };
     });
     const node = orNothing(() => readEnvironment(process.env).node) || hostname();
     const ranks = await this.group.allGatherObject<RankLayout>({ node, shards });
@@ -104,8 +115,20 @@ export class Backups {
   }
 }
 
-function allocate({ name, start, end, dtype, shape }: RankLayout["shards"][number]): NamedShard {
-  return [name, { data: newElements(dtype, end - start), shape, start }];
+function firstUses(shards: readonly NamedShard[]): number[] {
+  const firsts = new Map<Elements, number>();
+  return shards.map(([, { data }], index) => {
+    if (!firsts.has(data)) firsts.set(data, index);
+    return firsts.get(data)!;
+  });
+}
+
+function allocate(shards: RankLayout["shards"]): NamedShard[] {
+  const arrays: Elements[] = [];
+  return shards.map(({ name, start, end, dtype, shape, firstUse }) => {
+    arrays[firstUse] ??= newElements(dtype, end - start);
+    return [name, { data: arrays[firstUse], shape, start }];
+  });
 }
 
 function messagesOf(shards: readonly NamedShard[]): Uint8Array[] {
@@ -113,5 +136,5 @@ function messagesOf(shards: readonly NamedShard[]): Uint8Array[] {
     Array.from({ length: Math.ceil(data.length / MESSAGE_ELEMENTS) }, (_, index) =>
       bytesOf(data.subarray(index * MESSAGE_ELEMENTS, (index + 1) * MESSAGE_ELEMENTS)),
     );
-  return shards.flatMap(([, { data }]) => split(data));
+  return [...new Set(shards.map(([, { data }]) => data))].flatMap(split);
 }

@@ -6,6 +6,7 @@ import { ownJobKey } from "../checkpoints/claimant.js";
 import { placeOf } from "../checkpoints/save.js";
 import { CheckpointError, Sharing } from "../checkpoints/sharing.js";
 import type { ProcessGroup } from "../process-group.js";
+import { initialOutlineOf } from "../state/outline.js";
 import type { Catalog, Piece } from "../state/shards.js";
 import { markRecoverable } from "./interruption.js";
 
@@ -19,19 +20,27 @@ export class Disk {
     private readonly checkpoints: Checkpoints,
     private readonly state: object,
     private readonly saveEvery = Number.POSITIVE_INFINITY,
-  ) {}
+  ) {
+    // A replacement worker gets its state from the others, but may later be the one that saves it.
+    const outline = initialOutlineOf(state);
+    checkpoints.folder.initialOutline ??= outline;
+  }
+
+  /** The script's own saves into the folder record this too, since they may number their steps in any way. */
+  noteCommit(count: number): void {
+    this.checkpoints.folder.commitCount = count;
+  }
 
   /**
    * Every rank calls it. Those that will write claim the folder, which also shows that they can write to it. With
-   * `hasState`, a failure is only a warning. Gives the highest step that the job itself has saved here, or undefined
-   * if the folder now belongs to another job.
+   * `hasState`, a failure is only a warning. Gives false if the folder now belongs to another job.
    */
   async claim(
     group: ProcessGroup,
     { isSharded, hasState }: Record<"isSharded" | "hasState", boolean>,
-  ): Promise<number | undefined> {
+  ): Promise<boolean> {
     const { folder } = this.checkpoints;
-    const own = { keys: [...jobKeys.add(ownJobKey())], place: placeOf(folder), highestSaved: folder.highestSaved };
+    const own = { keys: [...jobKeys.add(ownJobKey())], place: placeOf(folder) };
     const ranks = await group.allGatherObject(own);
     for (const key of ranks.flatMap(({ keys }) => keys)) jobKeys.add(key);
     const isWriter = group.rank === (isSharded ? ranks.findIndex(({ place }) => place === own.place) : 0);
@@ -42,9 +51,9 @@ export class Disk {
     } catch (error) {
       if (!hasState) throw error;
       warnOrThrow(error, sharing);
-      if (error.code === "EBUSY") return undefined;
+      return error.code !== "EBUSY";
     }
-    return ranks.reduce((highest, { highestSaved }) => Math.max(highest, highestSaved), -1);
+    return true;
   }
 
   /** The writer may be the one that died, so a survivor claims the folder if the wait grows long. Gives the undoing. */
@@ -57,14 +66,16 @@ export class Disk {
     return () => clearTimeout(timer);
   }
 
-  /** Loads the latest checkpoint, or with `after` only one of a later step, and gives its step. */
+  /** Loads the latest checkpoint, or with `after` only one with more commits than that, and gives its count. */
   async restore(group: ProcessGroup, after?: number): Promise<number | undefined> {
     const { checkpoints, state } = this;
-    const found = await (after === undefined
-      ? checkpoints.restore(state, { group })
-      : checkpoints.restoreLater(state, after, group));
-    this.#savedCount = found?.step ?? this.#savedCount;
-    return found?.step;
+    // A subclass may have its own way to find a checkpoint.
+    const isOverridden = after === undefined && checkpoints.restore !== Checkpoints.prototype.restore;
+    const count = isOverridden
+      ? (await checkpoints.restore(state, { group }))?.step
+      : await checkpoints.resume(state, group, after);
+    this.#savedCount = count ?? this.#savedCount;
+    return count;
   }
 
   isDue(count: number): boolean {
@@ -74,7 +85,7 @@ export class Disk {
   saveInBackground(group: ProcessGroup, step: number): Promise<void> {
     // A subclass may expect the file to be there once `save` has resolved.
     if (this.checkpoints.save !== Checkpoints.prototype.save) return this.saveNow(group, step);
-    return this.#save({ step, group, background: true });
+    return this.#save({ step, group, background: true }).catch((error) => warnOrThrow(error, new Sharing(group)));
   }
 
   saveNow(group: ProcessGroup, step: number): Promise<void> {
@@ -102,7 +113,7 @@ export class Disk {
   }
 
   savePartAlone(step: number, saveId: string, rank: number, catalog: Catalog, pieces: readonly Piece[]): Promise<void> {
-    return this.checkpoints.saver.writeAlone(step, saveId, rank, catalog, pieces);
+    return this.checkpoints.saver.writeAlone(this.state, step, saveId, rank, catalog, pieces);
   }
 
   async close(isJobOver: boolean): Promise<void> {

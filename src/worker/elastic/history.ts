@@ -59,10 +59,8 @@ export class History {
     const { choice, lost } = chooseCommit(ranks);
     const wasSharded = ranks.some(({ shards }) => shards.length > 0);
     const hasState = choice !== undefined;
-    const ownSaves = await this.disk?.claim(group, { isSharded: wasSharded, hasState });
-    // A step that the job's own code saved may be numbered above the commits, but is no newer than they are.
-    const after = choice && Math.max(choice.id.count, ownSaves ?? Number.POSITIVE_INFINITY);
-    let count = await this.disk?.restore(group, after);
+    const isOwnFolder = await this.disk?.claim(group, { isSharded: wasSharded, hasState });
+    let count = isOwnFolder ? await this.disk?.restore(group, choice?.id.count) : undefined;
     if (count === undefined && choice) count = await this.#loadCommit(group, choice);
     const sharing = new Sharing(group);
     const loss = lost && `both copies of ${describeExtent(lost.gap)} were lost, so commit ${lost.id.count} is gone`;
@@ -98,9 +96,13 @@ export class History {
       });
     }
     // The arrays of an earlier generation were lent to loadStateDict, so they are not written over.
-    const own = takeSnapshot(live, id.serial > 0 ? this.#accepted?.own : undefined);
-    this.#accepted = { id, own, backups, generation: { nonce, rank: group.rank } };
+    const reusable = id.serial > 0 ? this.#accepted?.own : undefined;
+    // Lets go of the old copies before the new one is made.
+    this.#accepted = undefined;
     this.#unconfirmed = [];
+    const own = takeSnapshot(live, reusable);
+    this.#accepted = { id, own, backups, generation: { nonce, rank: group.rank } };
+    this.disk?.noteCommit(count);
   }
 
   /** Folds what differs by rank into the last commit, since only one rank's copy will be passed on. */

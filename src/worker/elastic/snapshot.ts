@@ -1,5 +1,5 @@
-import type { HostTensor, Json, StateDict, TensorShard } from "../state/stateful.js";
-import { isShard } from "../state/tensors.js";
+import type { Json, ShardedStateDict, StateDict } from "../state/stateful.js";
+import { copyArray, type Elements, isShard } from "../state/tensors.js";
 
 /** Several times quicker than `structuredClone` on the few values of a typical state. */
 function copyJson(value: Json): Json {
@@ -10,30 +10,28 @@ function copyJson(value: Json): Json {
   return copy;
 }
 
-function fits(old: HostTensor | undefined, live: HostTensor): old is HostTensor {
-  const { data, shape } = live;
-  if (old?.data[Symbol.toStringTag] !== data[Symbol.toStringTag] || old.data.length !== data.length) return false;
-  if ((old as TensorShard).start !== (live as TensorShard).start) return false;
-  return old.shape.length === shape.length && shape.every((length, axis) => length === old.shape[axis]);
-}
-
-function copyTensor(live: HostTensor): HostTensor | TensorShard {
-  // A Buffer's own `slice` does not copy.
-  const data = Buffer.isBuffer(live.data) ? new Uint8Array(live.data) : live.data.slice();
-  return isShard(live) ? { data, shape: [...live.shape], start: live.start } : { data, shape: [...live.shape] };
-}
-
-/** A copy of `live` that later steps cannot change. It overwrites `old`, so that a commit allocates no arrays. */
+/**
+ * A copy of `live` that later steps cannot change. It overwrites the arrays of `old`, so that a commit allocates none.
+ * An array with several names, such as a tied weight or one of `{ model, trainer }`, is copied once.
+ */
 export function takeSnapshot(live: StateDict, old?: StateDict): StateDict {
-  const values = copyJson(live.values) as StateDict["values"];
-  const tensors = old?.tensors ?? {};
-  const names = Object.keys(live.tensors);
-  for (const name of names) {
-    const [target, source] = [Object.hasOwn(tensors, name) ? tensors[name] : undefined, live.tensors[name]!];
-    if (fits(target, source)) (target.data as Float32Array).set(source.data as Float32Array);
-    else tensors[name] = copyTensor(source);
+  const tensors: ShardedStateDict["tensors"] = {};
+  const copies = new Map<Elements, Elements>();
+  const overwritten = new Set<Elements>();
+  for (const name in live.tensors) {
+    const tensor = live.tensors[name]!;
+    const source = tensor.data;
+    let data = copies.get(source);
+    if (!data) {
+      data = old?.tensors[name]?.data;
+      const fits = data?.length === source.length && data[Symbol.toStringTag] === source[Symbol.toStringTag];
+      if (data && fits && !overwritten.has(data)) (data as Float32Array).set(source as Float32Array);
+      else data = copyArray(source);
+      overwritten.add(data);
+      copies.set(source, data);
+    }
+    const shape = tensor.shape.slice();
+    tensors[name] = isShard(tensor) ? { data, shape, start: tensor.start } : { data, shape };
   }
-  const held = Object.keys(tensors);
-  if (held.length > names.length) for (const name of held) if (!Object.hasOwn(live.tensors, name)) delete tensors[name];
-  return { tensors, values };
+  return { tensors, values: copyJson(live.values) as StateDict["values"] };
 }

@@ -1,3 +1,4 @@
+import { dtypeOf } from "./dtypes.js";
 import type { Stateful } from "./stateful.js";
 
 /** In a flattened state's `values`, an object with one of these keys stands for something that JSON cannot hold. */
@@ -14,6 +15,19 @@ export function isPlainObject(value: unknown): value is Record<string, unknown> 
   if (typeof value !== "object" || value === null) return false;
   const prototype = Object.getPrototypeOf(value);
   return prototype === Object.prototype || prototype === null;
+}
+
+export function kindOf(value: unknown): string {
+  if (value === null || value === undefined) return String(value);
+  if (isStateful(value)) return "an object with stateDict()";
+  if (dtypeOf(value)) return "a typed array";
+  if (Array.isArray(value)) return "a list";
+  if (isPlainObject(value)) return "an object";
+  return `a ${typeof value === "object" ? value.constructor?.name : typeof value}`;
+}
+
+export function isPrimitive(value: unknown): boolean {
+  return typeof value !== "object" || value === null;
 }
 
 export function checkState(state: object): void {

@@ -12,11 +12,12 @@ import {
   describeExtent,
   type Extent,
   extentOf,
+  type Need,
   type Piece,
   readPieces,
 } from "./shards.js";
 import type { ElementRange, ShardedStateDict } from "./stateful.js";
-import { type Elements, elementsIn, newElements } from "./tensors.js";
+import { type Elements, elementsIn, lazyTensor, newElements } from "./tensors.js";
 
 /** Large tensors travel in messages of about this size, and small ones share a message. */
 const MESSAGE_BYTES = 4 << 20;
@@ -28,9 +29,11 @@ export interface Redistribution {
   /** What this rank can give. */
   pieces: readonly Piece[];
   /** What this rank needs. The tensors that it does not name are left out of its result. */
-  needs: ReadonlyMap<string, ElementRange>;
+  needs: ReadonlyMap<string, Need>;
   /** Whether ranks may hold different values for the same elements. All then take the lowest rank's. */
   mayDiffer?: boolean;
+  /** Whether a tensor that this rank can read by itself may stay in its file until the caller uses it. */
+  mayStayInFile?(name: string): boolean;
 }
 
 /** The root's catalog. It travels as bytes, since its values may be larger than `broadcastObject` allows. */
@@ -51,7 +54,7 @@ export async function redistribute(group: ProcessGroup | undefined, task: Redist
   const exchange = new Exchange(task);
   if (group && group.worldSize > 1) await exchange.among(group);
   else await exchange.alone();
-  return exchange.result();
+  return exchange.result(group?.worldSize ?? 1);
 }
 
 class Exchange {
@@ -59,16 +62,20 @@ class Exchange {
   readonly #own: Map<string, Piece[]>;
   readonly #dtypes: Map<string, Dtype>;
   readonly #targets = new Map<string, Elements>();
+  readonly #inFiles: Set<string>;
   #failure: unknown;
 
   constructor(task: Redistribution) {
     this.#task = task;
     this.#own = byName(task.pieces);
     this.#dtypes = new Map(task.catalog.tensors.map(({ name, dtype }) => [name, dtype]));
+    this.#inFiles = new Set([...task.needs.keys()].filter((name) => task.mayStayInFile?.(name) && this.#has(name)));
   }
 
   async alone(): Promise<void> {
-    await this.#readOwn(Array.from(this.#task.needs, ([name, range]) => ({ name, ...range })));
+    await this.#readOwn(
+      Array.from(this.#task.needs, ([name, range]) => ({ name, start: range.start, end: range.end })),
+    );
   }
 
   async among(group: ProcessGroup): Promise<void> {
@@ -76,7 +83,8 @@ class Exchange {
     const { catalog, pieces, needs, mayDiffer } = this.#task;
     const wholes = catalog.tensors.map(({ name, shape }) => ({ name, start: 0, end: elementsIn(shape) }));
     const needsWhole = Uint8Array.from(wholes, ({ name, end }) => Number(lengthOf(needs.get(name)) === end));
-    const reports = await group.allGatherObject({ held: pieces.map(extentOf), needsWhole });
+    const lacks = Uint8Array.from(wholes, ({ name }) => Number(mayDiffer || !this.#has(name)));
+    const reports = await group.allGatherObject({ held: pieces.map(extentOf), needsWhole, lacks });
     const holders = byName(reports.flatMap(({ held }, holder) => held.map((extent) => ({ ...extent, holder }))));
 
     const broadcasts: Extent[][] = reports.map(() => []);
@@ -89,7 +97,8 @@ class Exchange {
     for (const [index, whole] of wholes.entries()) {
       const { name } = whole;
       const need = needs.get(name);
-      if (reports.every((report) => report.needsWhole[index])) assign(broadcasts, name, whole);
+      const isForAll = reports.every((report) => report.needsWhole[index]);
+      if (isForAll && reports.some((report) => report.lacks[index])) assign(broadcasts, name, whole);
       else if (need) {
         const { parts, gaps } = cover(need, mayDiffer ? [] : this.#own.get(name));
         for (const { start, end } of parts) requests[rank]!.push({ name, start, end });
@@ -112,16 +121,27 @@ class Exchange {
     }
   }
 
-  result(): ShardedStateDict {
+  result(worldSize: number): ShardedStateDict {
     if (this.#failure) throw this.#failure;
     const { catalog, needs } = this.#task;
     const tensors = catalog.tensors.flatMap(({ name, shape }) => {
       const need = needs.get(name);
       if (!need) return [];
-      const data = this.#target(name);
-      return [[name, data.length === elementsIn(shape) ? { data, shape } : { data, shape, start: need.start }]];
+      const read = (target: Elements, start: number): void => void readPieces(this.#own.get(name), target, start);
+      const tensor = this.#inFiles.has(name)
+        ? lazyTensor(this.#dtypes.get(name)!, shape, read, need)
+        : { data: this.#target(name), shape };
+      // A trainer keeps a whole tensor until it has sent the other ranks their shares, but these have theirs already.
+      const isShard = lengthOf(need) < elementsIn(shape) || (need.isShare && worldSize > 1);
+      return [[name, isShard ? Object.assign(tensor, { start: need.start }) : tensor]];
     });
     return { tensors: Object.fromEntries(tensors), values: catalog.values };
+  }
+
+  /** Whether this rank's own pieces have all that it needs of a tensor. */
+  #has(name: string): boolean {
+    const need = this.#task.needs.get(name);
+    return !need || cover(need, this.#own.get(name)).gaps.length === 0;
   }
 
   #target(name: string): Elements {
@@ -138,6 +158,7 @@ class Exchange {
 
   async #readOwn(extents: readonly Extent[]): Promise<void> {
     const toCopy = extents.filter(({ name, start, end }) => {
+      if (this.#inFiles.has(name)) return false;
       if (end - start !== lengthOf(this.#task.needs.get(name))) return true;
       const ready = this.#own.get(name)?.find((piece) => piece.start === start && piece.end === end)?.data;
       if (ready) this.#targets.set(name, ready);
@@ -168,7 +189,9 @@ class Exchange {
   async #take(extents: readonly Extent[], receive: (bytes: Uint8Array) => Promise<void>): Promise<void> {
     for (const { bytes, views } of this.#buffered(extents)) {
       await receive(bytes);
-      for (const [extent, view] of views) bytesOf(this.#placeOf(extent)).set(bytesOf(view));
+      for (const [extent, view] of views) {
+        if (!this.#inFiles.has(extent.name)) bytesOf(this.#placeOf(extent)).set(bytesOf(view));
+      }
     }
   }
 

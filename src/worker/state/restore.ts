@@ -2,33 +2,54 @@ import { messageOf } from "../../common/errors.js";
 import { listOf } from "../../common/wording.js";
 import { childPath } from "./child-path.js";
 import { dtypeOf } from "./dtypes.js";
-import { isPlainObject, isStateful, STATEFUL, statefulsIn, TENSOR } from "./members.js";
-import type { Catalog } from "./shards.js";
-import type { ElementRange, Json, StateDict } from "./stateful.js";
+import { isPlainObject, isPrimitive, isStateful, kindOf, STATEFUL, statefulsIn, TENSOR } from "./members.js";
+import { initialOutlineOf } from "./outline.js";
+import type { Catalog, Need } from "./shards.js";
+import type { Json, StateDict } from "./stateful.js";
 import { type Elements, elementsIn } from "./tensors.js";
 
 type Container = Record<string, unknown>;
+
+/** What to do if a member is missing or of another kind. `warn` still refuses to lose a typed array. */
+type OnMismatch = "replace" | "warn" | "refuse";
 
 /**
  * Undoes `flattenState` in place: `state` becomes what was saved, and shares no memory with `saved`.
  * Members that were added since are removed, and typed arrays keep their identity unless their length or type changed.
  */
 export async function restoreState(state: object, saved: StateDict): Promise<void> {
-  await new RestorePlan(state, saved, false).run();
+  await new RestorePlan(state, saved, false, "replace").run();
 }
 
 /**
  * As `restoreState`, for a state that another program may have saved. It must hold every member of `state`, at any
- * depth, as the same kind of thing. Statefuls that `state` does not ask for are left out.
+ * depth, as the same kind of thing, unless the program that saved it started with a state of the same outline: then
+ * that program made the changes itself. Statefuls that `state` does not ask for are left out. Gives warnings.
  */
-export async function restoreMembers(state: object, saved: StateDict): Promise<void> {
-  await new RestorePlan(state, saved, true).run();
+export async function restoreMembers(
+  state: object,
+  saved: StateDict,
+  savedOutline: string | undefined,
+): Promise<string[]> {
+  const isSameProgram = savedOutline === initialOutlineOf(state);
+  const plan = new RestorePlan(state, saved, true, isSameProgram ? "replace" : savedOutline ? "refuse" : "warn");
+  await plan.run();
+  return plan.warnings;
+}
+
+/** Says whether a saved tensor goes to a Stateful that can take it straight from its file, as models and trainers do. */
+export function isReadOnDemand(state: object, { values }: Catalog): (name: string) => boolean {
+  const ownerOf = ownersIn(state, values);
+  return (name) => {
+    const member = ownerOf(name)?.member;
+    return isStateful(member) && member.shardRange !== undefined;
+  };
 }
 
 /** The elements of each saved tensor that this rank needs in order to restore `state`. */
-export function neededRanges(state: object, { tensors, values }: Catalog): Map<string, ElementRange> {
+export function neededRanges(state: object, { tensors, values }: Catalog): Map<string, Need> {
   const ownerOf = ownersIn(state, values);
-  const needs = new Map<string, ElementRange>();
+  const needs = new Map<string, Need>();
   for (const { name, shape } of tensors) {
     const size = elementsIn(shape);
     const owner = ownerOf(name);
@@ -39,7 +60,7 @@ export function neededRanges(state: object, { tensors, values }: Catalog): Map<s
     if (!Number.isInteger(start) || !Number.isInteger(end) || start < 0 || end < start) {
       throw new RangeError(`shardRange gave ${JSON.stringify(asked)} for state.${name}, which is not a range`);
     }
-    needs.set(name, { start, end });
+    needs.set(name, { start, end, isShare: asked !== undefined });
   }
   return needs;
 }
@@ -77,13 +98,14 @@ function ownersIn(state: object, values: StateDict["values"]): (tensorName: stri
 
 /** Checks the whole structure before it changes anything. */
 class RestorePlan {
+  readonly warnings: string[] = [];
   readonly #loads: (() => Promise<void>)[] = [];
   readonly #writes: (() => unknown)[] = [];
   readonly #tensors: StateDict["tensors"];
   readonly #tensorsByOwner = new Map<string, StateDict["tensors"]>();
   readonly #isStrict: boolean;
 
-  constructor(state: object, { tensors, values }: StateDict, isStrict: boolean) {
+  constructor(state: object, { tensors, values }: StateDict, isStrict: boolean, onMismatch: OnMismatch) {
     this.#tensors = tensors;
     this.#isStrict = isStrict;
     const ownerOf = ownersIn(state, values);
@@ -93,7 +115,7 @@ class RestorePlan {
       if (!this.#tensorsByOwner.has(owner.path)) this.#tensorsByOwner.set(owner.path, {});
       this.#tensorsByOwner.get(owner.path)![owner.name] = tensor;
     }
-    this.#container(state as Container, values, "");
+    this.#container(state as Container, values, "", onMismatch);
   }
 
   /** Statefuls go first, since they may still refuse. */
@@ -102,13 +124,24 @@ class RestorePlan {
     for (const write of this.#writes) write();
   }
 
-  #container(target: Container, saved: Json[] | Record<string, Json>, path: string): void {
+  #mismatch(onMismatch: OnMismatch, lost: unknown, problem: string): void {
+    if (onMismatch === "replace") return;
+    if (onMismatch === "refuse" || !isPlainData(lost)) throw new Error(problem);
+    this.warnings.push(problem);
+  }
+
+  #container(target: Container, saved: Json[] | Record<string, Json>, path: string, onMismatch: OnMismatch): void {
     const unsaved = Object.keys(target).filter((key) => !Object.hasOwn(saved, key));
     const missing = this.#isStrict ? unsaved.filter((key) => target[key] !== undefined) : [];
     if (missing.length > 0) {
       const pathsOf = (keys: string[]): string[] => keys.map((key) => childPath(path, key));
       const present = listOf(pathsOf(Object.keys(saved)));
-      throw new Error(`it has no ${listOf(pathsOf(missing), " or ")}${present && `, only ${present}`}`);
+      const problem = `it has no ${listOf(pathsOf(missing), " or ")}${present && `, only ${present}`}`;
+      this.#mismatch(
+        path === "" ? "refuse" : onMismatch,
+        missing.map((key) => target[key]),
+        problem,
+      );
     }
     for (const key of unsaved) {
       refuseToDropStateful(target[key], childPath(path, key));
@@ -116,25 +149,26 @@ class RestorePlan {
     }
     for (const [key, value] of Object.entries(saved)) {
       const isUnwanted = this.#isStrict && !Array.isArray(saved) && !Object.hasOwn(target, key) && holdsStateful(value);
-      if (!isUnwanted) this.#member(target, key, value, childPath(path, key));
+      if (!isUnwanted) this.#member(target, key, value, childPath(path, key), onMismatch);
     }
     if (Array.isArray(saved)) this.#writes.push(() => Object.assign(target, { length: saved.length }));
   }
 
-  #member(target: Container, key: string, saved: Json, path: string): void {
+  #member(target: Container, key: string, saved: Json, path: string, onMismatch: OnMismatch): void {
     if (key === "__proto__") throw new Error(`the saved state.${path} has a reserved name`);
     const current = Object.hasOwn(target, key) ? target[key] : undefined;
-    const restored = this.#value(current, saved, path);
+    const restored = this.#value(current, saved, path, onMismatch);
     if (!Object.is(restored, current)) this.#writes.push(() => Object.assign(target, { [key]: restored }));
   }
 
-  #value(current: unknown, saved: Json, path: string): unknown {
+  #value(current: unknown, saved: Json, path: string, onMismatch: OnMismatch): unknown {
     if (isPlainObject(saved) && STATEFUL in saved) return this.#stateful(current, saved[STATEFUL] as Json, path);
     const isTensor = isPlainObject(saved) && TENSOR in saved;
     const [kind, savedKind] = [kindOf(current), isTensor ? "a typed array" : kindOf(saved)];
     if (kind !== savedKind) {
-      if (this.#isStrict && current !== undefined && current !== null) {
-        throw new Error(`state.${path} is ${kind}, but ${savedKind} was saved; start it as null if it may be either`);
+      if (current !== undefined && current !== null) {
+        const advice = "start it as null if it may be either";
+        this.#mismatch(onMismatch, current, `state.${path} is ${kind}, but ${savedKind} was saved; ${advice}`);
       }
       refuseToDropStateful(current, path);
     }
@@ -145,7 +179,11 @@ class RestorePlan {
     // A list of numbers or strings, such as a queue of work, is one value, and may have shrunk.
     if (Array.isArray(target) && Array.isArray(saved) && saved.every(isPrimitive) && target.every(isPrimitive)) {
       this.#writes.push(() => Object.assign(target, saved, { length: saved.length }));
-    } else this.#container(target as Container, saved, path);
+      return target;
+    }
+    // The items of a list that has changed its length may have moved.
+    const isResized = Array.isArray(target) && target.length !== (saved as Json[]).length;
+    this.#container(target as Container, saved, path, isResized && onMismatch === "refuse" ? "warn" : onMismatch);
     return target;
   }
 
@@ -179,17 +217,11 @@ class RestorePlan {
   }
 }
 
-function kindOf(value: unknown): string {
-  if (value === null || value === undefined) return String(value);
-  if (isStateful(value)) return "an object with stateDict()";
-  if (dtypeOf(value)) return "a typed array";
-  if (Array.isArray(value)) return "a list";
-  if (isPlainObject(value)) return "an object";
-  return `a ${typeof value === "object" ? value.constructor?.name : typeof value}`;
-}
-
-function isPrimitive(value: unknown): boolean {
-  return typeof value !== "object" || value === null;
+function isPlainData(value: unknown): boolean {
+  if (isPrimitive(value)) return true;
+  return (
+    (Array.isArray(value) || isPlainObject(value)) && !isStateful(value) && Object.values(value).every(isPlainData)
+  );
 }
 
 function holdsStateful(saved: Json): boolean {

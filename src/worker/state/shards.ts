@@ -18,6 +18,12 @@ export interface Extent extends ElementRange {
   name: string;
 }
 
+/** The elements that a rank needs of a tensor. */
+export interface Need extends ElementRange {
+  /** Whether they are its share of a sharded tensor, even if that share happens to be all of it. */
+  isShare: boolean;
+}
+
 /** An extent that this process can read, from memory or from a file. */
 export interface Piece extends Extent {
   dtype: Dtype;
@@ -66,8 +72,7 @@ export function extentOf({ name, start, end }: Extent): Extent {
   return { name, start, end };
 }
 
-export function copyOf({ dtype, read, start, end, data }: Piece): Elements {
-  if (data?.length === end - start && !Buffer.isBuffer(data)) return data.slice();
+export function copyOf({ dtype, read, start, end }: Piece): Elements {
   const copy = newElements(dtype, end - start);
   read(copy, start);
   return copy;

@@ -10,7 +10,15 @@ export type ElementReader = (target: Elements, start: number) => void;
 /** Elements are converted or streamed this many at a time, so that no tensor is held twice. */
 const CHUNK_ELEMENTS = 1 << 18;
 
-const unread = new WeakMap<HostTensor, { dtype: Dtype; read: ElementReader }>();
+interface Unread {
+  dtype: Dtype;
+  range: ElementRange;
+  read: ElementReader;
+  /** Its file is about to be closed, so nobody may keep the reader. */
+  isLent: boolean;
+}
+
+const unread = new WeakMap<HostTensor, Unread>();
 
 export function elementsIn(shape: readonly number[]): number {
   return shape.reduce((product, length) => product * length, 1);
@@ -20,13 +28,19 @@ export function newElements(dtype: Dtype, length: number): Elements {
   return new ARRAY_TYPES[dtype](length) as Elements;
 }
 
+export function copyArray(data: Elements): Elements {
+  // A Buffer's own `slice` does not copy.
+  return Buffer.isBuffer(data) ? new Uint8Array(data) : data.slice();
+}
+
 export function isShard(tensor: HostTensor): tensor is TensorShard {
   return "start" in tensor && typeof tensor.start === "number";
 }
 
 /** The elements that `tensor` holds. */
 export function rangeOf(tensor: HostTensor): ElementRange {
-  if (isShard(tensor)) return { start: tensor.start, end: tensor.start + tensor.data.length };
+  if (isShard(tensor))
+    return unread.get(tensor)?.range ?? { start: tensor.start, end: tensor.start + tensor.data.length };
   return { start: 0, end: elementsIn(tensor.shape) };
 }
 
@@ -35,9 +49,18 @@ export function dtypeOfTensor(tensor: HostTensor): Dtype | undefined {
   return unread.get(tensor)?.dtype ?? dtypeOf(tensor.data);
 }
 
-/** A tensor whose `data` is read, and then kept, on first use. `read` is only given arrays of `dtype`. */
-export function lazyTensor(dtype: Dtype, shape: readonly number[], read: ElementReader): HostTensor {
-  const size = elementsIn(shape);
+/**
+ * A tensor whose `data` is read, and then kept, on first use. `read` is only given arrays of `dtype`. With `lent`, it
+ * has only those elements, and `read` lasts only until the `loadStateDict` that it is made for has ended.
+ */
+export function lazyTensor(
+  dtype: Dtype,
+  shape: readonly number[],
+  read: ElementReader,
+  lent?: ElementRange,
+): HostTensor {
+  const range = lent ?? { start: 0, end: elementsIn(shape) };
+  const size = range.end - range.start;
   const settle = (value: Elements): Elements => {
     unread.delete(tensor);
     Object.defineProperty(tensor, "data", { value, writable: true });
@@ -46,7 +69,7 @@ export function lazyTensor(dtype: Dtype, shape: readonly number[], read: Element
   const tensor: HostTensor = {
     get data() {
       const data = newElements(dtype, size);
-      read(data, 0);
+      read(data, range.start);
       return settle(data);
     },
     set data(data) {
@@ -56,8 +79,10 @@ export function lazyTensor(dtype: Dtype, shape: readonly number[], read: Element
   };
   unread.set(tensor, {
     dtype,
+    range,
+    isLent: lent !== undefined,
     read(target, start) {
-      checkCovers({ start: 0, end: size }, start, target.length);
+      checkCovers(range, start, target.length);
       if (dtypeOf(target) === dtype) {
         read(target, start);
         return;
@@ -75,13 +100,14 @@ export function lazyTensor(dtype: Dtype, shape: readonly number[], read: Element
 
 /** For a tensor that is still in its file: a reader that holds no elements, and may be kept and called at any time. */
 export function lazyReader(tensor: HostTensor): ElementReader | undefined {
-  return unread.get(tensor)?.read;
+  const source = unread.get(tensor);
+  return source?.isLent ? undefined : source?.read;
 }
 
 /** Fills `target` with the whole tensor's elements from `start` on. Those in a file are read straight into it. */
 export function copyElements(tensor: HostTensor, target: Elements, start = 0): void {
   if (target.length === 0) return;
-  const read = lazyReader(tensor);
+  const read = unread.get(tensor)?.read;
   if (read) {
     read(target, start);
     return;

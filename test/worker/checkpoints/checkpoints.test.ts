@@ -83,6 +83,15 @@ describe("keeping", () => {
     expect(stepsIn(folder)).toEqual([6, 7]);
   });
 
+  test("the last with finite weights, although another member has become finite since", async () => {
+    const folder = scratchFolder();
+    const checkpoints = new Checkpoints(folder, { keepLast: 1 });
+    warnings();
+    await checkpoints.save({ best: Number.POSITIVE_INFINITY, weights: Float32Array.of(1) }, { step: 1 });
+    for (const step of [2, 3]) await checkpoints.save({ best: 0.5, weights: Float32Array.of(Number.NaN) }, { step });
+    expect(stepsIn(folder)).toEqual([1, 3]);
+  });
+
   test("another run's later files, with a warning", async () => {
     const [folder, warned] = [scratchFolder(), warnings()];
     await saveSteps(folder, { keepLast: 1 }, [500, 1, 2]);
@@ -159,6 +168,20 @@ test("a folder of nothing but damaged files is an error, not a fresh start", asy
   const [path] = await saveSteps(folder, {}, [1]);
   truncateSync(path, 0);
   await expect(new Checkpoints(folder).restore({})).rejects.toThrow(`${path}: it is cut short`);
+});
+
+test("a program that reshapes its state as it trains can resume and roll back, but a changed program is refused", async () => {
+  const [checkpoints, warned] = [new Checkpoints(scratchFolder()), warnings()];
+  const start = () => ({ phase: 0, todo: { a: 1, b: 2 }, queue: [{ id: 1 }, { id: 2 }], best: null, log: {} });
+  const state = start();
+  await checkpoints.restore(state);
+  Object.assign(state, { phase: "tuning", todo: { b: 2 }, queue: [{ id: 2 }], best: { loss: 1 } });
+  await checkpoints.save({ ...state }, { step: 1 });
+  const [saved, resumed] = [structuredClone(state), start()];
+  Object.assign(state, { log: { 2: new Float32Array(1) }, best: 0 });
+  for (const each of [resumed, state]) await checkpoints.restore(each);
+  expect([resumed, state, warned()]).toEqual([saved, saved, ""]);
+  await expect(checkpoints.restore({ ...saved, log: { rate: 1 } })).rejects.toThrow("has no log.rate");
 });
 
 test("mistaken calls are refused before anything is read or written", async () => {

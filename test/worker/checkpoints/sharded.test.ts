@@ -120,6 +120,22 @@ test("sharded state that is saved without its group is refused", async () => {
   await expect(save).rejects.toThrow(/no rank has the elements 5 to 10 of model\.w0; .* pass the `group`/);
 });
 
+test("a large state is read from its files as it is loaded, and what a Stateful keeps unread stays readable", async () => {
+  const folder = scratchFolder();
+  await onRanks(3, (group) => new Checkpoints(folder).save(stateOf(group, 2, { sizes: LARGE }), { step: 2, group }));
+  await onRanks(2, async (group) => {
+    const state = stateOf(group, 0, { sizes: LARGE });
+    let kept = {};
+    state.model.loadStateDict = ({ tensors }) => {
+      expect(Object.getOwnPropertyDescriptor(tensors.w0, "data").get).toBeDefined();
+      kept = tensors.w0;
+    };
+    await new Checkpoints(folder).restore(state, { group });
+    const { start, end } = state.model.shardRange("w0", [LARGE[0]]);
+    expect([kept.start, kept.data.length, kept.data.at(-1)]).toEqual([start, end - start, valueAt(2, 0, end - 1)]);
+  });
+});
+
 describe("in the background", () => {
   test("the state is copied before save resolves, collectives go on meanwhile, and it exports to one file", async () => {
     const folder = scratchFolder();

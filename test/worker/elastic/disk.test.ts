@@ -6,6 +6,7 @@ import { Checkpoints } from "../../../src/worker/index.js";
 import { scratchFolder } from "../../support/scratch.js";
 import { until } from "../../support/until.js";
 import { ShardedWeights } from "../checkpoints/fixtures/sharded-weights.js";
+import { besideOf } from "../checkpoints/support.js";
 import { counterJob, distinct, savedSteps } from "./support.js";
 
 const lastStep = (job, where) => Math.max(...distinct(job.records("committed", where), "step"));
@@ -39,7 +40,7 @@ test("a job keeps its folder from a second one while it waits for the node that 
   const job = await counterJob(["--nnodes", 2, "--max-restarts", 1], { CHECKPOINTS });
   const [host, writer] = [job.addAgent(1, ["--node-rank", 1]), job.addAgent(1, ["--node-rank", 0])];
   await job.training(2);
-  const claims = () => orNothing(() => readdirSync(join(CHECKPOINTS, ".tsrun-writers"))) ?? [];
+  const claims = () => orNothing(() => readdirSync(besideOf(CHECKPOINTS))) ?? [];
   const [before] = claims();
   writer.kill("SIGKILL");
   await until(() => claims().some((name) => name !== before), "the survivor's claim");

@@ -1,11 +1,13 @@
 import { expect, test } from "vitest";
-import { assignBackups } from "../../../src/worker/elastic/backups.js";
+import { assignBackups, Backups } from "../../../src/worker/elastic/backups.js";
 import { chooseCommit } from "../../../src/worker/elastic/choose-commit.js";
 import { Committer } from "../../../src/worker/elastic/committer.js";
 import { Disk } from "../../../src/worker/elastic/disk.js";
 import { History } from "../../../src/worker/elastic/history.js";
 import { Requests } from "../../../src/worker/elastic/requests.js";
+import { takeSnapshot } from "../../../src/worker/elastic/snapshot.js";
 import { Checkpoints } from "../../../src/worker/index.js";
+import { onRanks } from "../../support/rank-groups.js";
 import { onEach, openGroups } from "../../support/ranks.js";
 import { scratchFolder } from "../../support/scratch.js";
 import { ShardedWeights } from "../checkpoints/fixtures/sharded-weights.js";
@@ -121,8 +123,6 @@ test("a survivor's old commit loses to a later checkpoint, and its later commit 
   const [frozen, other] = [newWorker(folder), newWorker(folder)];
   await runGeneration([frozen, other], 1);
   await runGeneration([other], 4);
-  // A process of its own would know nothing of the other's saves.
-  new Checkpoints(folder).folder.highestSaved = -1;
   await runGeneration([frozen], 0);
   expect(frozen.history.count).toBe(4);
   await runGeneration([frozen, other], 0);
@@ -130,6 +130,48 @@ test("a survivor's old commit loses to a later checkpoint, and its later commit 
 
   await new Checkpoints(folder).save({ savedByHand: true }, { step: 1000 });
   expect([await runGeneration([other], 0), other.history.count]).toEqual([[undefined], 5]);
+});
+
+test.each([1, 1000])("a checkpoint that the script saved as step %d counts by the commits behind it", async (step) => {
+  const folder = scratchFolder();
+  const [frozen, other] = [newWorker(folder), newWorker(folder)];
+  const entered = (worker) =>
+    onRanks(1, async (group) => {
+      await worker.history.agree(group);
+      await worker.disk.close(false);
+      return worker.state.model.version;
+    });
+  const saveByHand = () =>
+    onRanks(1, async (group) => {
+      await other.history.agree(group);
+      await new Checkpoints(folder).save(other.state, { step, group });
+    });
+  warnings();
+  await runGeneration([frozen, other], 2);
+  await runGeneration([other], 1);
+  await saveByHand();
+  expect([await entered(frozen), await entered(newWorker(folder))]).toEqual([[3], [3]]);
+  await runGeneration([other], 1);
+  expect(await entered(newWorker(folder))).toEqual([4]);
+  await runGeneration([other], 1);
+  expect(await entered(other)).toEqual([5]);
+});
+
+test("an array with several names is copied and backed up once, until the names part ways", async () => {
+  const tied = { data: Float32Array.of(1, 2), shape: [4], start: 0 };
+  const first = takeSnapshot({ tensors: { a: tied, b: tied }, values: {} });
+  expect([first.tensors.a.data === first.tensors.b.data, first.tensors.a.data === tied.data]).toEqual([true, false]);
+  const parted = { a: tied, b: { ...tied, data: Float32Array.of(3, 4) } };
+  expect(takeSnapshot({ tensors: parted, values: {} }, first).tensors).toEqual(parted);
+  await onRanks(2, async (group) => {
+    const backups = new Backups(group);
+    const ofRank = (rank) => ({ data: Float32Array.of(rank, 7), shape: [4], start: 2 * rank });
+    const [own, other] = [ofRank(group.rank), ofRank(1 - group.rank)];
+    const { a, b } = Object.fromEntries(await backups.exchange({ tensors: { a: own, b: own } }));
+    expect([a, a.data === b.data]).toEqual([other, true]);
+    const changed = await backups.exchange({ tensors: { a: own, b: { ...own, data: Float32Array.of(8, 9) } } });
+    expect(Object.fromEntries(changed)).toEqual({ a: other, b: { ...other, data: Float32Array.of(8, 9) } });
+  });
 });
 
 test("the commit with the most work wins, then the later generation's", () => {

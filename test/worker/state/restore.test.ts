@@ -3,6 +3,7 @@ import { describe, expect, test } from "vitest";
 import { Random } from "../../../src/train/index.js";
 import { flattenState } from "../../../src/worker/state/flatten.js";
 import { statefulsIn } from "../../../src/worker/state/members.js";
+import { outlineOf } from "../../../src/worker/state/outline.js";
 import { restoreMembers, restoreState } from "../../../src/worker/state/restore.js";
 import { decodeValues, encodeValues } from "../../../src/worker/state/safetensors/header.js";
 import { Weights } from "../../support/weights.js";
@@ -97,7 +98,7 @@ describe("restoreMembers", () => {
     [{ a: { m: {} } }, { a: { m: new Weights([1]) } }, /state\.a\.m is an object with stateDict\(\), but an object/],
   ])("names a member that is missing or of another kind, at any depth (%#)", async (saved, state, message) => {
     const before = JSON.stringify(state);
-    await expect(restoreMembers(state, await snapshot(saved))).rejects.toThrow(message);
+    await expect(restoreMembers(state, await snapshot(saved), outlineOf(saved))).rejects.toThrow(message);
     expect(JSON.stringify(state)).toBe(before);
   });
 
@@ -106,6 +107,17 @@ describe("restoreMembers", () => {
     const state = { best: null, kept: new Float32Array(0), log: [], queue: [1, 2, 3], byClass: {} };
     await restoreMembers(state, await snapshot(saved));
     expect(state).toEqual(saved);
+  });
+
+  test("with no outline to go by, warns of plain values that differ, and refuses to lose an array", async () => {
+    const state = { phase: "warm-up", todo: { a: 1, b: 2 } };
+    expect(await restoreMembers(state, await snapshot({ phase: 2, todo: { b: 2 } }), undefined)).toEqual([
+      expect.stringContaining("state.phase is a string, but a number was saved"),
+      "it has no todo.a, only todo.b",
+    ]);
+    expect(state).toEqual({ phase: 2, todo: { b: 2 } });
+    const saved = await snapshot({ opt: {} });
+    await expect(restoreMembers({ opt: { v: array() } }, saved, undefined)).rejects.toThrow("has no opt.v");
   });
 
   test("gives each of many Statefuls its own tensors, also beside a key with a dot", async () => {

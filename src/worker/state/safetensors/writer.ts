@@ -22,7 +22,7 @@ export const PLAIN_VERSION = "1";
 const WRITE_BYTES = 4 << 20;
 
 export interface FileContents extends StateDict {
-  metadata?: Record<string, string>;
+  metadata?: Header["metadata"];
 }
 
 /** Writes a new file, a few megabytes at a time, and syncs it. Its metadata has the values, a version and a checksum. */
