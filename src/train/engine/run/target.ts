@@ -1,5 +1,6 @@
-import { allocate, type Elements, sizeOf, type Value } from "../graph/graph.js";
+import { allocate, type Elements, type HalfType, sizeOf, type Value } from "../graph/graph.js";
 import { blockedConvProbe } from "../lower/conv-methods.js";
+import { halfKernelsOf } from "./half-kernels.js";
 import { loadRuntime } from "./runtime.js";
 import { type Device, Session } from "./session.js";
 
@@ -8,6 +9,8 @@ export interface Target {
   device: Device;
   /** See `Graph`. */
   channelBlock: number;
+  /** The operators that a GPU runs in a half-precision type. ONNX Runtime's CPU provider computes only in float32. */
+  halfKernels?(half: HalfType): ReadonlySet<string>;
 }
 
 /** AVX-512's and AVX2's. */
@@ -37,7 +40,7 @@ async function findChannelBlock(): Promise<number> {
 let cpuChannelBlock: Promise<number> | undefined;
 
 export async function targetFor(device: Device): Promise<Target> {
-  if (device !== "cpu") return { device, channelBlock: 0 };
+  if (device !== "cpu") return { device, channelBlock: 0, halfKernels: (half) => halfKernelsOf(device, half) };
   cpuChannelBlock ??= findChannelBlock();
   return { device, channelBlock: await cpuChannelBlock };
 }

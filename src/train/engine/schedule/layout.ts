@@ -99,7 +99,13 @@ export function layOut(
     })),
     kept: results,
   };
-  const steps = planSteps(order, goals, backend, (input) => typeof sources.get(input) !== "object");
+  const steps = planSteps(
+    order,
+    goals,
+    backend,
+    (input) => typeof sources.get(input) !== "object",
+    (half) => trace.target.halfKernels?.(half).has("Cast") ?? false,
+  );
   const targets = milestones.map((outputs) => outputs.map(({ target }) => target));
   const plan = planMemory(steps, {
     targets,

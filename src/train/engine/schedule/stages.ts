@@ -1,5 +1,5 @@
 // Cuts an ordered list of nodes into stages, which ONNX Runtime runs, and the steps that the host takes between them.
-import { type Node, sizeOf, type Value } from "../graph/graph.js";
+import { type HalfType, type Node, sizeOf, type Value } from "../graph/graph.js";
 import type { Subgraph } from "../graph/onnx.js";
 import { isAlias, ownerOf } from "./aliases.js";
 import { extendsChain, inputsOfChain, isFusable } from "./fusion.js";
@@ -69,12 +69,25 @@ function selfContained(own: ReadonlySet<Node>, onGpu: boolean): Pick<Subgraph, "
   };
 }
 
-/** `isFilled` tells the graph inputs that need a step from those that are read where they are. */
+/** For each cast to half precision whose only reader is the cast back, that reader. */
+function roundTrips(order: readonly Node[]): Map<Node, Node> {
+  const readers = new Map<Node, Node | undefined>();
+  for (const node of order) {
+    for (const { node: maker } of node.inputs.filter(isHalf)) readers.set(maker, readers.has(maker) ? undefined : node);
+  }
+  return new Map([...readers].filter((pair): pair is [Node, Node] => pair.every((node) => node?.op === "Cast")));
+}
+
+/**
+ * `isFilled` tells the graph inputs that need a step from those that are read where they are. `gpuHolds` tells whether
+ * a GPU has a half-precision type.
+ */
 export function planSteps(
   order: readonly Node[],
   goals: Goals,
   backend: Backend,
   isFilled: (input: Value) => boolean,
+  gpuHolds: (half: HalfType) => boolean = () => false,
 ): Step[] {
   const steps: Step[] = [];
   const made = new Map<Step, Value[]>();
@@ -135,6 +148,14 @@ export function planSteps(
     if (isAlone || open.size === MAX_SMALL_NODES) closeOpen();
   };
 
+  // The binding cannot pass bfloat16 in or out, but a session on the CPU can round to it and back.
+  const castsBack = backend === "binding" ? roundTrips(order) : new Map<Node, Node>();
+  const takenEarly = new Set(castsBack.values());
+  const convertsOnHost = (node: Node): boolean =>
+    backend !== "direct" &&
+    convertsHalves(node) &&
+    !gpuHolds([...node.inputs, ...node.outputs].find(isHalf)!.dtype as HalfType);
+
   const fetches = order.filter(({ op }) => op === "fetch");
   let fetched = 0;
   const take = (node: Node): void => {
@@ -149,8 +170,8 @@ export function planSteps(
       // Within a session ONNX Runtime picks the order, and might recompute early or not at all.
       if (backend !== "direct") cut();
     } else if (node.op === "host") push("host", node);
-    // The binding has no bfloat16, and within a session a round trip through float16 is dropped.
-    else if (convertsHalves(node) && backend !== "direct") {
+    else if (castsBack.has(node)) open.add(node).add(castsBack.get(node)!);
+    else if (convertsOnHost(node)) {
       // Moved ahead of the open stage, a value would be widened long before it is read.
       if (isLarge(node)) cut();
       push("cast", node);
@@ -162,7 +183,7 @@ export function planSteps(
 
   deliver();
   for (const node of order) {
-    take(node);
+    if (!takenEarly.has(node)) take(node);
     done.add(node);
     deliver();
   }
