@@ -3,11 +3,14 @@
 import { type Graph, range, type Shape, sizeOf, type Value } from "../graph/graph.js";
 import { broadcastTo, dense, permute, reshape, type View, viewOf } from "../graph/view.js";
 import { areaOf, type Geometry, reach, window } from "./conv-geometry.js";
+import { fromPoints, ROW_TRANSFORMS, TILE_ROWS, toPoints } from "./conv-row-tiles.js";
 
 export const BLOCKED = "com.microsoft.nchwc";
 /** The kernels are quickest on strips of this many outputs. */
 const STRIP = 6;
 const COLUMNS_PER_EDGE = 8;
+/** Winograd's transforms pay only if there is this much arithmetic for each element. */
+const MULTIPLICATIONS_PER_MOVE = 200;
 
 export function isDepthwise({ weightShape, groups }: Geometry): boolean {
   return weightShape[0] === groups && weightShape[1] === 1;
@@ -35,11 +38,77 @@ function blockedWindow(graph: Graph, value: Value, starts: Shape, [height, width
   return graph.reshape(dense(graph, part), [batch, channels, height!, width!]);
 }
 
-/** Takes and gives blocks. The kernels' padded edges are slow, so a narrow image has its padding made real first. */
+/** Takes turns among `parts`, for `run` elements at a time. */
+function interleave(graph: Graph, parts: Value[], run: number): Value {
+  if (parts.length === 1) return parts[0]!;
+  const count = sizeOf(parts[0]!.shape) / run;
+  const runs = parts.map((part) => graph.reshape(part, [count, run]));
+  return graph.op("Concat", runs, [count, run * parts.length], { axis: 1 });
+}
+
+/**
+ * Winograd's method along the rows alone, which halves the multiplications of a kernel three rows high. The same holds
+ * for an output three rows high, as a weight gradient has, with the parts of the kernel and the output swapped.
+ */
+function byRowTiles(graph: Graph, images: Value, kernel: Value, geometry: Geometry, block: number): Value | undefined {
+  const { imageShape, weightShape, outputShape, strides, dilations, padding } = geometry;
+  const isKernelShort = weightShape[2] === 3;
+  const rows = (isKernelShort ? outputShape : weightShape)[2]!;
+  const tiles = Math.ceil(rows / TILE_ROWS);
+  const multiplications = sizeOf(outputShape) * sizeOf(weightShape.slice(1));
+  const moves = sizeOf(imageShape) + sizeOf(weightShape) + sizeOf(outputShape);
+  if ((!isKernelShort && outputShape[2] !== 3) || strides[0]! > 1 || dilations[0]! > 1) return undefined;
+  if (tiles * TILE_ROWS > 1.25 * rows || multiplications < MULTIPLICATIONS_PER_MOVE * moves || isDepthwise(geometry)) {
+    return undefined;
+  }
+
+  const { image, kernel: ofThree, output: ofTile } = ROW_TRANSFORMS;
+  const [kernelRows, outputRows] = isKernelShort ? [1, tiles] : [tiles, 1];
+  const part: Geometry = {
+    ...geometry,
+    imageShape: [...imageShape.slice(0, 2), tiles, reach(geometry, 1)],
+    weightShape: weightShape.with(2, kernelRows),
+    outputShape: outputShape.with(2, outputRows),
+    padding: [0, 0],
+  };
+  const sizes = [(tiles + 1) * TILE_ROWS, part.imageShape[3]!];
+  const padded = blockedWindow(graph, images, [-padding[0]!, -padding[1]!], sizes, block);
+  const inputs = toPoints(graph, padded, image, [tiles + 1, TILE_ROWS, sizes[1]! * block], tiles);
+  const kernelRun = weightShape[3]! * block * block;
+  const taps = reshape(graph, viewOf(kernel), [
+    sizeOf(weightShape.slice(0, 2)) / block ** 2,
+    weightShape[2]!,
+    kernelRun,
+  ]);
+  const kernels = isKernelShort
+    ? toPoints(graph, dense(graph, taps), ofThree, [1, 3, kernelRun], 1)
+    : toPoints(
+        graph,
+        dense(graph, window(graph, taps, [0, 0], [tiles * TILE_ROWS, kernelRun])),
+        ofTile,
+        [tiles, TILE_ROWS, kernelRun],
+        tiles,
+      );
+  const products = inputs.map((input, point) =>
+    convolveDirectly(graph, graph.reshape(input, part.imageShape), kernels[point]!, part, block),
+  );
+  const results = fromPoints(graph, products, isKernelShort ? ofTile : ofThree);
+  const whole = graph.reshape(
+    interleave(graph, results, outputShape[3]! * block),
+    outputShape.with(2, outputRows * results.length),
+  );
+  return blockedWindow(graph, whole, [0, 0], outputShape.slice(2), block);
+}
+
 function convolveBlocks(graph: Graph, images: Value, kernel: Value, geometry: Geometry, block: number): Value {
+  return byRowTiles(graph, images, kernel, geometry, block) ?? convolveDirectly(graph, images, kernel, geometry, block);
+}
+
+/** Takes and gives blocks. The kernels' padded edges are slow, so a narrow image has its padding made real first. */
+function convolveDirectly(graph: Graph, images: Value, kernel: Value, geometry: Geometry, block: number): Value {
   const { weightShape, outputShape, groups, strides, dilations, padding } = geometry;
   if (outputShape[3] === STRIP - 1) {
-    const wider = convolveBlocks(
+    const wider = convolveDirectly(
       graph,
       images,
       kernel,
@@ -98,14 +167,6 @@ function tapsOfPhase({ weightShape, strides, dilations, padding }: Geometry, axi
     .map((tap) => ({ tap, offset: (phase + padding[axis]! - tap * dilations[axis]!) / strides[axis]! }))
     .filter(({ offset }) => Number.isInteger(offset))
     .reverse();
-}
-
-/** Takes turns among `parts`, for `run` elements at a time. */
-function interleave(graph: Graph, parts: Value[], run: number): Value {
-  if (parts.length === 1) return parts[0]!;
-  const count = sizeOf(parts[0]!.shape) / run;
-  const runs = parts.map((part) => graph.reshape(part, [count, run]));
-  return graph.op("Concat", runs, [count, run * parts.length], { axis: 1 });
 }
 
 /** One ordinary convolution for each phase of the stride, so that no zeros between the outputs are multiplied. */

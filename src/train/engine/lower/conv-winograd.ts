@@ -7,12 +7,12 @@ import { allOnes, areaOf, type Geometry } from "./conv-geometry.js";
 import { patchPositions } from "./conv-unfolded.js";
 import { pad } from "./rule.js";
 
-type Matrix = number[][];
+export type Matrix = number[][];
 
 /** For each side of a tile, the points besides infinity. These keep the rounding error near a direct sum's. */
 const POINTS: Record<number, number[]> = { 2: [0, 1, -1], 4: [0, 1, -1, 0.5, -2] };
 /** With fewer channels or tiles than these, moving the data costs more than the multiplications that are saved. */
-const FEWEST_CHANNELS = 128;
+const FEWEST_CHANNELS = 256;
 const FEWEST_TILES = 96;
 
 /** The side of the tiles for which this method is the fastest, if there is one. */
@@ -36,8 +36,7 @@ function polynomial(roots: number[]): number[] {
 }
 
 /** Each has a row for every point, and applies along one axis. */
-function transforms(side: number): Record<"image" | "kernel" | "output", Matrix> {
-  const points = POINTS[side]!;
+export function transforms(side: number, points = POINTS[side]!): Record<"image" | "kernel" | "output", Matrix> {
   const others = (point: number): number[] => points.filter((other) => other !== point);
   const powers = (count: number, divisor: (point: number) => number): Matrix => [
     ...points.map((point) => range(count).map((power) => point ** power / divisor(point))),

@@ -20,8 +20,8 @@ const PASSES = new Map([
   ...costing(1, "Abs Add BatchNormalization Cast Div Exp Max Min Mul Neg Reciprocal Relu Sqrt Sub"),
   ...costing(1, "And Equal Greater GreaterOrEqual Less LessOrEqual Not Or"),
   ...costing(1, `Concat Expand Pad Slice ${BLOCKED}:ReorderInput`),
-  ...costing(2, "Erf Sigmoid Tanh Transpose"),
-  ...costing(4, "Where"),
+  ...costing(2, "Transpose Where"),
+  ...costing(4, "Erf Sigmoid Tanh"),
 ]);
 
 const isGiven = ({ op }: Node): boolean => op === "input" || op === "constant";

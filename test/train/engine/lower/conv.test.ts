@@ -1,9 +1,13 @@
 // Every way of computing a convolution and its gradients, against the sums that define them.
 import { describe, expect, test } from "vitest";
-import { Graph, sizeOf } from "../../../../src/train/engine/graph/graph.js";
+import { batchTensors } from "../../../../src/train/engine/compile.js";
+import { allocate, Graph, sizeOf } from "../../../../src/train/engine/graph/graph.js";
 import { viewOf } from "../../../../src/train/engine/graph/view.js";
 import { convolveTransposed } from "../../../../src/train/engine/lower/conv-methods.js";
+import { Program } from "../../../../src/train/engine/run/program.js";
+import { targetFor } from "../../../../src/train/engine/run/target.js";
 import { conv } from "../../../../src/train/engine/tensor/fused/convolution.js";
+import { Trace } from "../../../../src/train/engine/tensor/trace.js";
 import { compile, grad, jaxOp, lax, Random } from "../../../../src/train/index.js";
 import { expectAllClose, floats } from "../arrays.js";
 
@@ -113,10 +117,7 @@ const NAME = "$imageShape by $weightShape in $groups groups, strides $strides, d
 describe("the layers' convolution", () => {
   test.each(randomConvs(70, 1))(NAME, (geometry) => expectDefinition(geometry, conv));
 
-  const wide = { channels: 128, filters: 130, kernel: [3, 3] };
   test.each([
-    ["Winograd's large tiles", { ...wide, batch: 24, size: [7, 7], before: [1, 1] }],
-    ["Winograd's small tiles", { ...wide, batch: 16, size: [6, 3], before: [0, 2] }],
     [
       "blocks with padded edges",
       { batch: 2, channels: 32, filters: 32, size: [3, 18], kernel: [3, 3], before: [2, 1] },
@@ -136,6 +137,45 @@ describe("the layers' convolution", () => {
     ],
     ["bands of long lines", { batch: 3, channels: 2, filters: 16, groups: 2, size: [301], kernel: [2], strides: [3] }],
   ])("by %s", (_, settings) => expectDefinition(describeConv(settings), conv));
+});
+
+/** These shapes are too large for the definition, so the standard operators stand in for it. */
+describe("Winograd's method", () => {
+  async function resultsOn(target, geometry) {
+    const inputs = [geometry.imageShape, geometry.weightShape, geometry.outputShape].map(floats);
+    const trace = new Trace(target);
+    const outputs = trace.record(() => {
+      const [x, w, seed] = batchTensors(
+        trace,
+        inputs.map(({ shape }) => ({ shape, dtype: "float32" })),
+      );
+      const y = conv(x, w, geometry);
+      return [y, ...grad(y, [x, w], seed)].map(({ view }) => ({ view, target: allocate(view) }));
+    });
+    const program = await Program.compile(trace, [outputs]);
+    await program.run({ batch: inputs.map(({ data }) => data) });
+    const transforms = trace.graph.nodes.filter(({ op }) => op === "Sub" || op === "Gemm").length;
+    return { transforms, results: outputs.map(({ view, target }) => ({ shape: view.shape, data: target })) };
+  }
+
+  const wide = { channels: 256, filters: 258, kernel: [3, 3] };
+  test.each([
+    ["large tiles", { ...wide, batch: 24, size: [7, 8], before: [1, 1] }],
+    ["small tiles", { ...wide, batch: 16, size: [6, 3], before: [0, 2] }],
+    ["rows", { channels: 80, filters: 96, kernel: [3, 3], batch: 16, size: [7, 9], before: [1, 1] }],
+    [
+      "rows of bands",
+      { channels: 96, filters: 96, groups: 2, kernel: [3, 4], batch: 4, size: [30, 8], before: [2, 1] },
+    ],
+  ])("on %s", async (_, settings) => {
+    const cpu = await targetFor("cpu");
+    const [fast, plain] = [
+      await resultsOn(cpu, describeConv(settings)),
+      await resultsOn({ ...cpu, channelBlock: 0 }, describeConv(settings)),
+    ];
+    expectAllClose(fast.results, plain.results);
+    expect(fast.transforms > plain.transforms).toBe(cpu.channelBlock > 0);
+  });
 });
 
 describe("jax-js's convolution", () => {
