@@ -74,21 +74,11 @@ function byRowTiles(graph: Graph, images: Value, kernel: Value, geometry: Geomet
   const sizes = [(tiles + 1) * TILE_ROWS, part.imageShape[3]!];
   const padded = blockedWindow(graph, images, [-padding[0]!, -padding[1]!], sizes, block);
   const inputs = toPoints(graph, padded, image, [tiles + 1, TILE_ROWS, sizes[1]! * block], tiles);
-  const kernelRun = weightShape[3]! * block * block;
-  const taps = reshape(graph, viewOf(kernel), [
-    sizeOf(weightShape.slice(0, 2)) / block ** 2,
-    weightShape[2]!,
-    kernelRun,
-  ]);
-  const kernels = isKernelShort
-    ? toPoints(graph, dense(graph, taps), ofThree, [1, 3, kernelRun], 1)
-    : toPoints(
-        graph,
-        dense(graph, window(graph, taps, [0, 0], [tiles * TILE_ROWS, kernelRun])),
-        ofTile,
-        [tiles, TILE_ROWS, kernelRun],
-        tiles,
-      );
+  const run = weightShape[3]! * block * block;
+  const side = isKernelShort ? 3 : TILE_ROWS;
+  const taps = reshape(graph, viewOf(kernel), [sizeOf(weightShape.slice(0, 2)) / block ** 2, weightShape[2]!, run]);
+  const wholeTiles = dense(graph, window(graph, taps, [0, 0], [kernelRows * side, run]));
+  const kernels = toPoints(graph, wholeTiles, isKernelShort ? ofThree : ofTile, [kernelRows, side, run], kernelRows);
   const products = inputs.map((input, point) =>
     convolveDirectly(graph, graph.reshape(input, part.imageShape), kernels[point]!, part, block),
   );
@@ -108,13 +98,8 @@ function convolveBlocks(graph: Graph, images: Value, kernel: Value, geometry: Ge
 function convolveDirectly(graph: Graph, images: Value, kernel: Value, geometry: Geometry, block: number): Value {
   const { weightShape, outputShape, groups, strides, dilations, padding } = geometry;
   if (outputShape[3] === STRIP - 1) {
-    const wider = convolveDirectly(
-      graph,
-      images,
-      kernel,
-      { ...geometry, outputShape: outputShape.with(3, STRIP) },
-      block,
-    );
+    const wholeStrip = { ...geometry, outputShape: outputShape.with(3, STRIP) };
+    const wider = convolveDirectly(graph, images, kernel, wholeStrip, block);
     return blockedWindow(graph, wider, [0, 0], outputShape.slice(2), block);
   }
   const sizes = padding.map((_, axis) => reach(geometry, axis));
@@ -130,12 +115,8 @@ function convolveDirectly(graph: Graph, images: Value, kernel: Value, geometry: 
     return graph.op(`${BLOCKED}:Conv`, [images, filters], outputShape, { ...attributes, pads });
   }
   const starts = padding.map((width) => -width);
-  return graph.op(
-    `${BLOCKED}:Conv`,
-    [blockedWindow(graph, images, starts, sizes, block), filters],
-    outputShape,
-    attributes,
-  );
+  const padded = blockedWindow(graph, images, starts, sizes, block);
+  return graph.op(`${BLOCKED}:Conv`, [padded, filters], outputShape, attributes);
 }
 
 export function blockedConv(graph: Graph, images: View, weights: View, geometry: Geometry, block: number): View {
