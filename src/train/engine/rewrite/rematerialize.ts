@@ -4,12 +4,15 @@
 import { byteLengthOf, type Graph, type Node, sizeOf, type Value } from "../graph/graph.js";
 import { BLOCKED } from "../lower/conv-blocked.js";
 import { ownerOf } from "../schedule/aliases.js";
+import { isHalf } from "../schedule/order.js";
 import { sinkSide, Vertex } from "./min-cut.js";
 
 /** Below this peak, a program's time matters more than its memory. */
 const FEWEST_BYTES = 64 * 2 ** 20;
 /** The time for one pass over an array is worth this share of its memory. */
 const PRICE_OF_A_PASS = 1 / 6;
+/** In mixed precision an array is half the size, and the user has asked for less memory rather than less time. */
+const MIXED_PRECISION_DISCOUNT = 1 / 4;
 /** Recomputing is dropped if the peak stays above this share of what it was. */
 const WORTHWHILE = 0.9;
 
@@ -23,6 +26,10 @@ const PASSES = new Map([
   ...costing(2, "Transpose Where"),
   ...costing(4, "Erf Sigmoid Tanh"),
 ]);
+
+/** A cast to or from half precision is made in the same pass as its neighbour. */
+const passesOf = ({ op, inputs, outputs }: Node): number | undefined =>
+  op === "Cast" && [...inputs, ...outputs].some(isHalf) ? 0 : PASSES.get(op);
 
 const isGiven = ({ op }: Node): boolean => op === "input" || op === "constant";
 
@@ -69,10 +76,11 @@ function chooseRepeated(wanted: ReadonlySet<Value>, canRepeat: (node: Node) => b
     if (!arrays.has(owner)) arrays.set(owner, { made: new Vertex(), read: new Vertex() });
     arrays.get(owner)!.read.connect(reader, Number.POSITIVE_INFINITY);
   };
+  const pricePerElement = PRICE_OF_A_PASS * 4 * ([...wanted].some(isHalf) ? MIXED_PRECISION_DISCOUNT : 1);
   for (const value of wanted) feed(value, sink);
   for (const [value, { made, read }] of arrays) {
-    const passes = canRepeat(value.node) ? PASSES.get(value.node.op) : undefined;
-    const price = Math.ceil((passes ?? Number.POSITIVE_INFINITY) * PRICE_OF_A_PASS * 4 * sizeOf(value.shape));
+    const passes = canRepeat(value.node) ? passesOf(value.node) : undefined;
+    const price = Math.ceil((passes ?? Number.POSITIVE_INFINITY) * pricePerElement * sizeOf(value.shape));
     source.connect(made, Number.isNaN(price) ? Number.POSITIVE_INFINITY : price);
     made.connect(read, byteLengthOf(value));
     if (passes !== undefined) for (const input of value.node.inputs) feed(input, made);

@@ -175,7 +175,8 @@ export class MultiheadAttention extends Module {
     if (mask) checkMask(mask, q.shape, k.shape);
     let attnMask = mask ? biasOf(mask, true) : undefined;
     if (keyPaddingMask) {
-      if (`${checkTensor("keyPaddingMask", keyPaddingMask).shape}` !== `${key.shape.slice(0, 2)}`) {
+      const { shape } = checkTensor("keyPaddingMask", keyPaddingMask);
+      if (shape.length !== 2 || shape.some((size, axis) => size !== 1 && size !== key.shape[axis])) {
         throw new RangeError(`keyPaddingMask must be [batch, keys] for the keys ${key}, but is ${keyPaddingMask}`);
       }
       const padding = biasOf(keyPaddingMask, true).unsqueeze(1).unsqueeze(1);
