@@ -1,6 +1,7 @@
 // Runs a stage on WebGPU or CUDA through the addon, which can leave results on either.
 import { setImmediate as nextTurn } from "node:timers/promises";
-import { describeType, type Value } from "../graph/graph.js";
+import { orNothing } from "../../../common/errors.js";
+import { describeType, Graph, type Value } from "../graph/graph.js";
 import { encodeModel, type Subgraph } from "../graph/onnx.js";
 import { isLarge } from "../schedule/stages.js";
 import { type EngineAddon, type GpuTensor, portsOf, type SessionHandle } from "./addon.js";
@@ -21,6 +22,21 @@ function reportCpuNodes({ nodes }: Subgraph, names: ReadonlySet<string>, device:
   }
 }
 
+let waitsAtExit = false;
+
+/** Work that is still queued would crash a driver that is being unloaded. Fetching any result waits for all of it. */
+function waitForWebGpuAtExit(addon: EngineAddon): void {
+  if (waitsAtExit) return;
+  waitsAtExit = true;
+  const graph = new Graph();
+  const input = graph.input({ shape: [1], dtype: "float32" });
+  const output = graph.op("Neg", [input], [1]);
+  const stage = { inputs: [input], nodes: [output.node], outputs: [output] };
+  const session = addon.openGpuSession(encodeModel(stage), portsOf(stage), 1, -1);
+  // A GPU that has been lost has nothing left to wait for.
+  process.once("exit", () => orNothing(() => addon.runGpuSession(session, [new Float32Array(1), new Float32Array(1)])));
+}
+
 export class DirectGpuStage {
   readonly #addon: EngineAddon;
   readonly #session: SessionHandle;
@@ -38,6 +54,7 @@ export class DirectGpuStage {
     this.#ports = [...stage.inputs, ...stage.outputs];
     this.#resident = new Set(stage.outputs.filter(isResident));
     this.#arrays = new GpuArrays(device, () => addon.closeGpuSession(session));
+    if (device === "webgpu") waitForWebGpuAtExit(addon);
     reportCpuNodes(stage, new Set(addon.listCpuNodes(session)), device);
   }
 

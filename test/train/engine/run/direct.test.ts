@@ -1,7 +1,7 @@
 import { pathToFileURL } from "node:url";
 import { expect, test } from "vitest";
 import { packageFile } from "../../../../src/package-file.js";
-import { describeWith } from "../../../support/peers.js";
+import { describeWith, swiftShaderIcd } from "../../../support/peers.js";
 import { Program } from "../../../support/tsrun.js";
 
 /** `run()` is one list of operators that takes far longer than a turn of the event loop. */
@@ -62,5 +62,18 @@ describeWith(["compiler"], "a process that runs operators through the addon", ()
     const telemetry = { ORT_DISABLE_TELEMETRY: "1" };
     expect(await outcomeOf(script, telemetry)).toEqual([0, expect.stringMatching(/slower Node binding.*\n0$/)]);
     expect(await outcomeOf(script, { ...telemetry, OMP_NUM_THREADS: "1" })).toEqual([0, "0"]);
+  });
+});
+
+describeWith(["compiler", "swiftshader"], "a process that trains on WebGPU", () => {
+  test("keeps its exit code when it exits straight after a step", async () => {
+    const script = `
+      const { Adam, DataParallel, Linear } = await import("${pathToFileURL(packageFile("dist/train.js"))}");
+      const model = new Linear(512, 512);
+      const loss = (x) => model.forward(x).sum();
+      const trainer = new DataParallel(model, { device: "webgpu", optimizer: new Adam(model.parameters()), loss });
+      for (const _ of [0, 1]) await trainer.step({ data: new Float32Array(512), shape: [1, 512] });
+      process.exit(7);`;
+    expect((await outcomeOf(script, { VK_ICD_FILENAMES: swiftShaderIcd }))[0]).toBe(7);
   });
 });

@@ -98,7 +98,10 @@ describeBothBackends("a program", () => {
         graph.cast(dense(graph, x.mul(2 ** at).expand(SHAPE).view), dtype),
       );
       const total = saved.reduce(
-        (sum, half) => pause(trace, sum, () => {}).add(tensorOf(viewOf(graph.cast(half, "float32"))).max()),
+        (sum, half) =>
+          pause(trace, sum, () => {}).add(
+            tensorOf(viewOf(graph.cast(graph.add("barrier", [half], [half]).outputs[0], "float32"))).max(),
+          ),
         x.mul(0),
       );
       return { milestones: [[total]] };
