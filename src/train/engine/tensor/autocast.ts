@@ -1,6 +1,6 @@
 // Mixed precision, by torch.autocast's rules. A tensor that PyTorch would hold in half precision is here a cast down
 // followed by a cast up. Operators compute in float32 between the casts, and the backward pass repeats the cast up, so
-// only the two-byte value is kept for it.
+// only the two-byte value is kept for it. Products skip the casts, where the device has kernels for half precision.
 import { checkNoMoreArguments } from "../../../common/arguments.js";
 import { didYouMean } from "../../../common/suggest.js";
 import { type HalfType, type Node, sizeOf, type Value } from "../graph/graph.js";
@@ -35,10 +35,12 @@ const MOVES = new Set([
   "barrier",
 ]);
 
-function isRounded({ node }: Value, half: HalfType): boolean {
-  if (node.op === "Concat") return node.inputs.every((input) => isRounded(input, half));
-  if (MOVES.has(node.op)) return isRounded(node.inputs[0]!, half);
-  return node.op === "Cast" && node.inputs[0]!.dtype === half;
+/** The two-byte values that all of a float32 value's elements come from, if they do. */
+function halvesUnder({ node }: Value, half: HalfType): Value[] | undefined {
+  if (MOVES.has(node.op)) return halvesUnder(node.inputs[0]!, half);
+  if (node.op === "Cast") return node.inputs[0]!.dtype === half ? [node.inputs[0]!] : undefined;
+  const parts = node.op === "Concat" ? node.inputs.map((input) => halvesUnder(input, half)) : [undefined];
+  return parts.includes(undefined) ? undefined : (parts.flat() as Value[]);
 }
 
 /** What one trace knows about its values in one half-precision type. */
@@ -63,14 +65,27 @@ class Caster {
     return trace.using({ region }, () => {
       const start = trace.graph.nodes.length;
       const inHalf = this.#givesHalf(name, inputs);
-      const outputs = body(
-        inputs.map((view) => (PRODUCTS.has(name) || this.#halves.has(view) ? this.#cast(view) : view)),
-      );
+      const operands = inputs.map((view) => (PRODUCTS.has(name) || this.#halves.has(view) ? this.#cast(view) : view));
+      const outputs = PRODUCTS.has(name) ? this.#multiplying(() => body(operands)) : body(operands);
       if (!inHalf) return outputs;
       const results = outputs.map((view) => this.#result(view));
-      this.#repeatSince(start);
+      this.#repeatSince(start, [...operands, ...results]);
       return results;
     });
+  }
+
+  /** The products that `body` makes, and those of their derivatives, use the device's half-precision kernels. */
+  #multiplying(body: () => View[]): View[] {
+    const { graph, tape, target } = this.#trace;
+    const operators = new Set(target.halfKernels?.(this.#half));
+    if (!operators.delete("Cast")) return body();
+    const [products, start] = [{ half: this.#half, operators }, tape.length];
+    const outputs = graph.multiplyingIn(products, body);
+    for (const entry of tape.slice(start)) {
+      const { pullback } = entry;
+      entry.pullback = (gradients, wanted) => graph.multiplyingIn(products, () => pullback(gradients, wanted));
+    }
+    return outputs;
   }
 
   #givesHalf(name: string, inputs: View[]): boolean {
@@ -87,7 +102,7 @@ class Caster {
   #cast(view: View): View {
     if (view.dtype !== "float32" || sizeOf(view.shape) === 0) return view;
     const { graph } = this.#trace;
-    const base = isRounded(view.base, this.#half)
+    const base = halvesUnder(view.base, this.#half)
       ? view.base
       : graph.cast(graph.cast(view.base, this.#half), "float32");
     return this.#trace.withDerivative(makeView(base, view.axes), [view], (gradient) => [this.#cast(gradient)]);
@@ -101,13 +116,11 @@ class Caster {
     return rounded;
   }
 
-  #repeatSince(start: number): void {
-    const { graph } = this.#trace;
-    collectNodes(graph, start, this.#repeated);
-    for (const node of graph.nodes.slice(start)) {
+  #repeatSince(start: number, kept: View[]): void {
+    collectNodes(this.#trace.graph, start, this.#repeated);
+    for (const { node } of kept.flatMap(({ base }) => halvesUnder(base, this.#half) ?? [])) {
       // A weight is in memory anyway, so not even its rounded copy is kept.
-      if (node.outputs[0]?.dtype === this.#half && !this.#trace.isVariable(node.inputs[0]!))
-        this.#repeated.delete(node);
+      if (!this.#trace.isVariable(node.inputs[0]!)) this.#repeated.delete(node);
     }
   }
 }

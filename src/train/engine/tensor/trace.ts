@@ -1,6 +1,7 @@
 import { checkNoMoreArguments } from "../../../common/arguments.js";
 import type { ProcessGroup } from "../../../worker/process-group.js";
-import { type Elements, Graph, type Node, type Value, type ValueType, withoutReshape } from "../graph/graph.js";
+import { type Elements, type Node, type Value, type ValueType, withoutReshape } from "../graph/graph.js";
+import { MixedGraph } from "../graph/half-products.js";
 import { dense, type View, viewOf } from "../graph/view.js";
 import type { Storage } from "../run/storage.js";
 import type { Target } from "../run/target.js";
@@ -50,7 +51,7 @@ let active: Trace | undefined;
 
 /** Everything that running a user's function once, on symbols, has shown about it. */
 export class Trace {
-  readonly graph: Graph;
+  readonly graph: MixedGraph;
   readonly tape: TapeEntry[] = [];
   readonly sources = new Map<Value, Source>();
   readonly hostCalls = new Map<Node, HostCall>();
@@ -71,7 +72,7 @@ export class Trace {
     readonly target: Target,
     { isExported = false } = {},
   ) {
-    this.graph = new Graph(target.channelBlock, { isForCuda: target.device === "cuda", isExported });
+    this.graph = new MixedGraph(target.channelBlock, { isForCuda: target.device === "cuda", isExported });
   }
 
   get scope(): Scope {
