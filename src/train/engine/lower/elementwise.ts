@@ -13,7 +13,18 @@ export function pointwise(
 ): Value {
   const rank = Math.max(...inputs.map(({ shape }) => shape.length));
   const shape = range(rank).map((axis) => Math.max(...inputs.map((input) => input.shape.at(axis - rank) ?? 1)));
-  return graph.op(op, inputs, shape, attributes, dtype);
+  const dividesIntegers = (op === "Div" || op === "Mod") && inputs[0]!.dtype === "int32";
+  return graph.op(op, dividesIntegers ? withoutMinusOne(graph, inputs) : inputs, shape, attributes, dtype);
+}
+
+/** Dividing −2³¹ by −1 would kill the process. So where the divisor is −1, both operands change their sign. */
+function withoutMinusOne(graph: Graph, operands: Value[]): Value[] {
+  const divisor = operands[1]!;
+  if ((withoutReshape(divisor).node.data as Int32Array | undefined)?.includes(-1) === false) return operands;
+  const integer = (value: number): Value => graph.scalar(value, "int32");
+  const isMinusOne = graph.cast(pointwise(graph, "Equal", [divisor, integer(-1)], {}, "bool"), "int32");
+  const signs = pointwise(graph, "Add", [pointwise(graph, "Mul", [isMinusOne, integer(-2)]), integer(1)]);
+  return operands.map((operand) => pointwise(graph, "Mul", [operand, signs]));
 }
 
 /** Computes on the operands' distinct elements only, and repeats the result where they all repeat. */

@@ -1,5 +1,5 @@
 // Checks of the axes and shapes that operations are given.
-import { inspect } from "node:util";
+import { inspect, types } from "node:util";
 import { describeType, range, type Shape, type ValueType } from "../graph/graph.js";
 
 /** One axis or several; negative ones count from the end. Leaving it out means all. */
@@ -23,16 +23,18 @@ export function axesOf(type: ValueType, axes: Axes): number[] {
   return isScalar ? [] : list;
 }
 
+const isList = (value: unknown): value is readonly number[] => Array.isArray(value) || types.isTypedArray(value);
+
 export function listOf(what: string, given: Spread, least = 0): number[] {
-  const list = given.length === 1 && Array.isArray(given[0]) ? given[0] : given;
-  if (list.every((item) => Number.isInteger(item) && item >= least)) return [...list];
+  const list = [...(given.length === 1 && isList(given[0]) ? given[0] : (given as number[]))];
+  if (list.every((item) => Number.isInteger(item) && item >= least)) return list;
   throw new RangeError(
     `${what} takes a list of whole numbers, but got ${given.map((item) => inspect(item)).join(", ")}`,
   );
 }
 
 export function checkShape(what: string, shape: Shape): Shape {
-  if (Array.isArray(shape)) return listOf(what, [shape]);
+  if (isList(shape)) return listOf(what, [shape]);
   throw new TypeError(`${what} takes a shape, such as [2, 3], but got ${inspect(shape)}`);
 }
 

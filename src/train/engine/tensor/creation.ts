@@ -10,6 +10,7 @@ import { concatenate } from "./layout.js";
 import { convert, elementwise, promote, withSlopes } from "./operands.js";
 import { checkTensor, type DType, type Operand, operation, scalar, Tensor, tensorOf } from "./tensor.js";
 import { currentTrace } from "./trace.js";
+import { asWholeFloats } from "./whole-floats.js";
 
 type Element = number | bigint | boolean;
 type Nested = Element | ArrayLike<Nested>;
@@ -89,15 +90,18 @@ export function oneHot(indices: Tensor, classes: number, ...extra: never[]): Ten
   return safe.unsqueeze(-1).eq(arange(classes)).int();
 }
 
-/** Takes from `ifTrue` wherever `condition` is true or is not zero. Two plain numbers give float32. */
+/** Takes from `ifTrue` wherever `condition` is true or is not zero. A plain number makes the result float32. */
 export function where(condition: Tensor, ifTrue: Operand, ifFalse: Operand, ...extra: never[]): Tensor {
   checkNoMoreArguments("where(condition, ifTrue, ifFalse)", extra);
   return operation("where", [checkTensor(condition).bool(), ifTrue, ifFalse], (mask, ...given) => {
     const [a, b] = promote(given, given.some((choice) => choice instanceof Tensor) ? "bool" : "float32");
     // ONNX Runtime has no Where for booleans.
     if (a.dtype === "bool") return mask.logicalAnd(a).logicalOr(mask.logicalNot().logicalAnd(b));
+    const result = elementwise("Where", [mask, a, b]);
+    if (a.dtype === "int32" && given.some((choice) => typeof choice === "number"))
+      return asWholeFloats(tensorOf(result));
     return withSlopes(
-      elementwise("Where", [mask, a, b]),
+      result,
       [a, b],
       (gradient) => where(mask, gradient, 0),
       (gradient) => where(mask, 0, gradient),

@@ -13,24 +13,29 @@ export function warnOfHostRandom(source: string): void {
   );
 }
 
+/** Makes a method warn, until the function that this gives is called. */
+function noticing(owner: object, name: string, source: string): () => void {
+  const own = Object.getOwnPropertyDescriptor(owner, name);
+  const original = Reflect.get(owner, name);
+  Reflect.set(owner, name, function (this: unknown, ...given: unknown[]): unknown {
+    warnOfHostRandom(source);
+    return original.apply(this, given);
+  });
+  return () => void (own ? Reflect.defineProperty(owner, name, own) : Reflect.deleteProperty(owner, name));
+}
+
 /** Runs `body`, and warns if it draws from one of the usual sources. */
 export function noticingHostRandom<T>(body: () => T): T {
   if (hasWarned) return body();
-  const { random } = Math;
-  const { uniform } = Random.prototype;
-  Math.random = () => {
-    warnOfHostRandom("Math.random()");
-    return random();
-  };
-  // All of its other methods draw through this one.
-  Random.prototype.uniform = function (this: Random): number {
-    warnOfHostRandom("a Random, randomUniform() or randomNormal()");
-    return uniform.call(this);
-  };
+  const restorers = [
+    noticing(Math, "random", "Math.random()"),
+    noticing(crypto, "getRandomValues", "crypto.getRandomValues()"),
+    // All of its other methods draw through this one.
+    noticing(Random.prototype, "uniform", "a Random, randomUniform() or randomNormal()"),
+  ];
   try {
     return body();
   } finally {
-    Math.random = random;
-    Random.prototype.uniform = uniform;
+    for (const restore of restorers) restore();
   }
 }

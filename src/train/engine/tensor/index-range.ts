@@ -10,13 +10,16 @@ export interface IndexRange {
   what: string;
   /** One value outside the range that is allowed too. */
   ignored?: number;
+  /** Negative indices count from the end, as in NumPy. */
+  wraps?: boolean;
 }
 
-function verify(indices: Int32Array, { count, what, ignored }: IndexRange): void {
+function verify(indices: Int32Array, { count, what, ignored, wraps }: IndexRange): void {
+  const least = wraps ? -count : 0;
   for (let at = 0; at < indices.length; at++) {
     const index = indices[at]!;
-    if ((index >= 0 && index < count) || index === ignored) continue;
-    throw new RangeError(`${what} ${index} is out of range: it must be from 0 to ${count - 1}`);
+    if ((index >= least && index < count) || index === ignored) continue;
+    throw new RangeError(`${what} ${index} is out of range: it must be from ${least} to ${count - 1}`);
   }
 }
 
@@ -36,7 +39,7 @@ function checkedOnHost(indices: Value, range: IndexRange): Value {
     (output as Int32Array).set(input as Int32Array);
   };
   const [checked] = currentTrace().onHost([viewOf(indices)], [indices], passOn, { local: true, name: "index check" });
-  if (range.ignored === undefined) markBelow(checked!, range.count);
+  if (range.ignored === undefined && !range.wraps) markBelow(checked!, range.count);
   return checked!.base;
 }
 
@@ -51,7 +54,10 @@ export function checkedView(indices: View, range: IndexRange): View {
   if (base.node.data) verify(base.node.data as Int32Array, range);
   else if (typeof position === "number") trace.checks.push((batch) => verify(batch[position] as Int32Array, range));
   else if (!trace.graph.isExported) {
-    const [results, key] = [checkedBefore.get(base) ?? new Map<string, Value>(), `${range.count} ${range.ignored}`];
+    const [results, key] = [
+      checkedBefore.get(base) ?? new Map<string, Value>(),
+      `${range.count} ${range.ignored} ${range.wraps}`,
+    ];
     checkedBefore.set(base, results.set(key, results.get(key) ?? checkedOnHost(base, range)));
     return makeView(results.get(key)!, indices.axes);
   }

@@ -2,7 +2,8 @@
 // therefore never jax-js arrays, and are not consumed by use.
 import { type Array as JaxArray, makeJaxpr, vjp } from "@jax-js/jax";
 import { describeType, type ValueType } from "../graph/graph.js";
-import type { View } from "../graph/view.js";
+import { makeView, type View } from "../graph/view.js";
+import { pointwise } from "../lower/elementwise.js";
 import { lowerJaxpr, type Traced } from "../lower/jaxpr.js";
 import { checkedView } from "./index-range.js";
 import { currentTrace, type Trace } from "./trace.js";
@@ -35,6 +36,16 @@ function withMatchIteratorMap<T>(body: () => T): T {
   }
 }
 
+/** Checks indices, and counts the negative ones, which NumPy takes from the end, from the start. */
+function fromTheStart(indices: View, count: number): View {
+  const { graph } = currentTrace();
+  const { base, axes } = checkedView(indices, { count, what: "index", wraps: true });
+  if (base.node.data?.every((index) => index >= 0)) return indices;
+  const isNegative = pointwise(graph, "Less", [base, graph.scalar(0, "int32")], undefined, "bool");
+  const offsets = pointwise(graph, "Mul", [graph.cast(isNegative, "int32"), graph.scalar(count, "int32")]);
+  return makeView(pointwise(graph, "Add", [base, offsets]), axes);
+}
+
 const tracedBefore = new WeakMap<Trace, Map<JaxFunction, Map<string, Traced>>>();
 
 /** Lowers `body`, which is traced once for each owner, variant and list of types. */
@@ -54,9 +65,7 @@ function lower(
     const { jaxpr, consts } = withMatchIteratorMap(() => makeJaxpr(body)(...arrays).jaxpr);
     byKey.set(key, { jaxpr: jaxpr.flatten().simplify(), consts: consts as JaxArray[] });
   }
-  return lowerJaxpr(trace.graph, byKey.get(key)!, inputs, (indices, count) =>
-    checkedView(indices, { count, what: "index" }),
-  );
+  return lowerJaxpr(trace.graph, byKey.get(key)!, inputs, fromTheStart);
 }
 
 /** jax-js 0.1.25 leaves an entry on its stack of traces for each `vjp`, which would keep every graph alive. */

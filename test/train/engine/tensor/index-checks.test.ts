@@ -14,11 +14,11 @@ const USES = {
   oneHot: (_, at) => ts.oneHot(at, 3),
   "an embedding": (_, at) => embedding.forward(at),
   "cross-entropy": (x, at) => ts.crossEntropy(x, at),
-  "jax-js's take": (x, at) => ts.jaxOp((array, indices) => ts.numpy.take(array, indices, 1), x, at),
 };
 const ORIGINS = {
   "the batch": (at) => at,
   arithmetic: (at) => at.float().mul(2).div(2).int(),
+  where: (at) => ts.where(at.eq(0), 0, at),
   "a slice": (at) => ts.cat([at.add(100), at]).narrow(0, 2, 2),
 };
 
@@ -41,6 +41,16 @@ describeWith(["swiftshader"], "on WebGPU", () => {
     process.env.VK_ICD_FILENAMES = swiftShaderIcd;
     await expectChecked(USES[name], ORIGINS.arithmetic, "webgpu");
   });
+});
+
+test("jax-js's indices are checked too, but may count from the end", async () => {
+  const take = ts.compile((x, at) => ts.jaxOp((array, indices) => ts.numpy.take(array, indices), x, at.add(0)));
+  expect(await take(ints([5, 6, 7]), ints([-3, 2]))).toEqual(ints([5, 7]));
+  for (const stray of [3, -4]) {
+    await expect(take(ints([5, 6, 7]), ints([0, stray]))).rejects.toThrow(
+      `${stray} is out of range: it must be from -3`,
+    );
+  }
 });
 
 test("constants, and the results of argmax over a longer axis, are checked too", async () => {

@@ -95,10 +95,57 @@ test.each([undefined, "bfloat16"])("topK's results have names too, with autocast
   expect(await best(of([3, 5, 4]))).toEqual([of([5]), ints([1])]);
 });
 
-test("dividing integers by zero is an error, not a crash", async () => {
-  for (const divide of [(x) => x.remainder(x), (x) => x.div(x, { roundingMode: "trunc" })]) {
-    await expect(ts.compile(divide)(ints([1, 0]))).rejects.toThrow("by zero");
+async function expectDivisorsChecked(device) {
+  for (const divide of [(x) => x.remainder(x), (x) => x.div(x, { roundingMode: "trunc" }), (x) => x.remainder(0)]) {
+    await expect(ts.compile(divide, { device })(ints([1, 0]))).rejects.toThrow("by zero");
   }
+}
+
+test("dividing integers by zero is an error, unless the zeros are a dummy batch's", async () => {
+  await expectDivisorsChecked("cpu");
+  expect(await ts.compile((x) => x.remainder(x))(ints([]))).toEqual(ints([]));
+});
+
+describeWith(["swiftshader"], "on WebGPU", () => {
+  test("dividing integers by zero is an error too", async () => {
+    process.env.VK_ICD_FILENAMES = swiftShaderIcd;
+    await expectDivisorsChecked("webgpu");
+  });
+});
+
+test("the least integer divided by -1 wraps round, rather than ending the process", async () => {
+  const divide = ts.compile((x, y) => [
+    x.div(y, { roundingMode: "floor" }),
+    x.remainder(-1),
+    ts.jaxOp(ts.numpy.fmod, x, y),
+  ]);
+  expect(await divide(ints([-(2 ** 31), 7, 7]), ints([-1, -1, -2]))).toEqual(
+    [
+      [-(2 ** 31), -7, -4],
+      [0, 0, 0],
+      [0, 0, 1],
+    ].map((values) => ints(values)),
+  );
+});
+
+test.each([
+  ["x.abs()", of([1, 2])],
+  ["ts.where(x.gt(0), x, 0)", of([0, 2])],
+  ["x.gt(0).matmul(x.gt(0))", of([1], [], Uint8Array)],
+  ["x.sum().flatten(1)", ints([1])],
+  ["x.reshape(Int32Array.of(2, 1))", ints([-1, 2], [2, 1])],
+  ["ts.jaxOp((a, at) => ts.numpy.take(a, at), ts.tensor([5, 6, 7, 8]), x)", of([8, 7])],
+])("%s gives what it gave in version 0.1", async (expression, expected) => {
+  const fn = new Function("ts", "x", `return ${expression};`);
+  expect(await ts.compile((x) => fn(ts, x))(ints([-1, 2]))).toEqual(expected);
+});
+
+test("a reshape that changes nothing still has a gradient of its own", async () => {
+  const partial = ts.compile((x) => {
+    const same = x.reshape(x.shape);
+    return ts.grad(same.mul(2).add(x).sum(), [same, x]);
+  });
+  expect(await partial(of([1]))).toEqual([of([2]), of([3])]);
 });
 
 test("jax-js's einsum works on every supported Node", async () => {

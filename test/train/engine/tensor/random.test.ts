@@ -64,6 +64,7 @@ describeWith(["swiftshader"], "on WebGPU", () => {
 
 test.each([
   ["Math.random()", () => [Math.random()]],
+  ["crypto.getRandomValues()", () => crypto.getRandomValues(new Int32Array(1))],
   ["a Random", (fresh) => [new fresh.Random(1).normal()]],
   ["randomNormal()", (fresh) => fresh.randomNormal(1)],
 ])("%s in a traced function gets one warning", async (source, draw) => {

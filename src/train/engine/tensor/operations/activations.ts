@@ -1,17 +1,22 @@
 import { checkOptionNames } from "../../../../common/arguments.js";
-import { axisOf } from "../axes.js";
+import { axesOf } from "../axes.js";
 import { exactGelu, tanhGelu } from "../fused/gelu.js";
 import { logSoftmaxAlong, softmaxAlong } from "../fused/softmax.js";
 import type { Tensor } from "../tensor.js";
 
+function along(normalize: typeof softmaxAlong, input: Tensor, axis: number): Tensor {
+  const [at] = axesOf(input, [axis]);
+  return at === undefined ? normalize(input.float().unsqueeze(0), 0).squeeze() : normalize(input.float(), at);
+}
+
 /** Default axis: the last. */
 export function softmax(input: Tensor, axis?: number): Tensor {
-  return softmaxAlong(input.float(), axisOf(input, axis ?? -1));
+  return along(softmaxAlong, input, axis ?? -1);
 }
 
 /** Default axis: the last. */
 export function logSoftmax(input: Tensor, axis?: number): Tensor {
-  return logSoftmaxAlong(input.float(), axisOf(input, axis ?? -1));
+  return along(logSoftmaxAlong, input, axis ?? -1);
 }
 
 /** The exact form, unless `approximate` is `tanh`. */

@@ -1,5 +1,6 @@
 import { checkOptionNames } from "../../../../common/arguments.js";
 import { where } from "../creation.js";
+import { checkDivisors } from "../divisors.js";
 import { batchLabels, multiplyAll } from "../einsum.js";
 import { elementwise, promote, withSlopes } from "../operands.js";
 import { checkTensor, type Operand, scalar, type Tensor, tensorOf } from "../tensor.js";
@@ -60,7 +61,7 @@ export function div(input: Tensor, other: Operand, options?: { roundingMode?: "f
   const mode = options?.roundingMode;
   if (mode === "floor" || mode === "trunc") {
     const [a, b] = promote([input, other]);
-    return roundedQuotient(a.detach(), b.detach(), mode);
+    return roundedQuotient(a.detach(), checkDivisors(b.detach()), mode);
   }
   if (mode !== undefined) throw new TypeError(`unknown roundingMode "${mode}"; choose from floor, trunc`);
   const [a, b] = promote([input, other], "float32");
@@ -75,7 +76,7 @@ export function div(input: Tensor, other: Operand, options?: { roundingMode?: "f
 /** The result has the sign of `other`, as in Python. */
 export function remainder(input: Tensor, other: Operand): Tensor {
   const [a, b] = promote([input, other]);
-  const rest = fmod(a, b);
+  const rest = fmod(a, checkDivisors(b));
   const result = where(roundsUp(rest, b), add(rest, b), rest);
   return withSlopes(result, [a, b], unchanged, (gradient) => neg(mul(gradient, div(a, b, { roundingMode: "floor" }))));
 }
@@ -129,7 +130,8 @@ export function matmul(input: Tensor, other: Tensor): Tensor {
     { tensor: input, labels: [...batchOf(left), ...rows, "k"] },
     { tensor: other, labels: [...batchOf(right), "k", ...columns] },
   ];
-  return multiplyAll(operands, [...batchOf(Math.max(left, right)), ...rows, ...columns]);
+  const product = multiplyAll(operands, [...batchOf(Math.max(left, right)), ...rows, ...columns]);
+  return input.dtype === "bool" && other.dtype === "bool" ? product.bool() : product;
 }
 
 /** Equal operands share the gradient. */

@@ -1,3 +1,4 @@
+import { inspect } from "node:util";
 import { checkOptionNames } from "../../../../common/arguments.js";
 import { type Shape, sizeOf } from "../../graph/graph.js";
 import { broadcastTo, dense, type View, viewOf } from "../../graph/view.js";
@@ -116,7 +117,9 @@ function variance(input: Tensor, axes?: Axes, options?: VarianceOptions): Tensor
   const { correction = 1, keepDims } = options ?? {};
   if (!Number.isFinite(correction)) throw new TypeError(`correction must be a number, but is ${correction}`);
   const over = plan("variance", input, axes, keepDims);
-  const squares = input.sub(mean(input, over.axes, true)).square();
+  const centred = (x: Tensor): Tensor => x.sub(mean(x, over.axes, true));
+  // The second pass takes out the first mean's rounding, so that equal elements have a variance of exactly 0.
+  const squares = centred(centred(input)).square();
   return sum(squares, over.axes, keepDims).div(Math.max(over.count - correction, 0));
 }
 
@@ -134,13 +137,22 @@ export function std(input: Tensor, axes?: Axes, options?: VarianceOptions): Tens
   return root(variance(input, axes, options));
 }
 
-/** The vector norm of order `p`: 1, 2 (the default) or Infinity. */
+/** As in PyTorch, an element or a norm of 0 has a slope of 0. */
+function powerOfMagnitude(x: Tensor, exponent: number): Tensor {
+  const isZero = x.eq(0);
+  return where(isZero, 0 ** exponent, where(isZero, 1, x).pow(exponent));
+}
+
+/** The vector norm of order `p`. Default: 2. */
 export function norm(input: Tensor, p?: number, axes?: Axes, keepDims?: KeepDims): Tensor {
   const x = input.float();
   if (p === undefined || p === 2) return root(sum(x.square(), axes, keepDims));
   if (p === 1) return sum(x.abs(), axes, keepDims);
   if (p === Number.POSITIVE_INFINITY) return max(x.abs(), axes, keepDims);
-  throw new RangeError(`norm() takes an order of 1, 2 or Infinity, but got ${p}`);
+  if (p === Number.NEGATIVE_INFINITY) return min(x.abs(), axes, keepDims);
+  if (p === 0) return sum(x.ne(0).float(), axes, keepDims);
+  if (!Number.isFinite(p)) throw new TypeError(`norm() takes a number as its order, but got ${inspect(p)}`);
+  return powerOfMagnitude(sum(powerOfMagnitude(x.abs(), p), axes, keepDims), 1 / p);
 }
 
 export function logSumExp(input: Tensor, axes?: Axes, keepDims?: KeepDims): Tensor {

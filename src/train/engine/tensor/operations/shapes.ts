@@ -17,16 +17,15 @@ export function reshape(input: Tensor, ...lengths: Spread): Tensor {
   if (given.length > known.length + 1 || !shape.every(Number.isInteger) || sizeOf(shape) !== input.size) {
     throw new RangeError(`${input} cannot be reshaped to [${given.join(", ")}]`);
   }
-  if (sameShape(shape, input.shape)) return input;
-  const result = views.reshape(currentTrace().graph, input.view, shape);
+  const result = sameShape(shape, input.shape) ? input.view : views.reshape(currentTrace().graph, input.view, shape);
   return withGradient(result, [input], (gradient) => [reshape(gradient, input.shape)]);
 }
 
 /** Joins the axes from `start` (default: the first) to `end` (default: the last) into one. */
 export function flatten(input: Tensor, start?: number, end?: number): Tensor {
+  // A start past the last axis adds an axis, so that a batch of numbers becomes a column.
+  if (Number.isInteger(start) && start! >= input.shape.length && end === undefined) return unsqueeze(input, -1);
   const x = input.shape.length === 0 ? reshape(input, [1]) : input;
-  // A start just past the last axis adds an axis, so that a batch of numbers becomes a column.
-  if (start === x.shape.length && end === undefined) return unsqueeze(x, start);
   const [first, last] = [axisOf(x, start ?? 0), axisOf(x, end ?? -1)];
   if (first > last) throw new RangeError(`flatten() cannot start at axis ${start}, which is after its end, ${end}`);
   return reshape(x, x.shape.toSpliced(first, last - first + 1, sizeOf(x.shape.slice(first, last + 1))));
@@ -42,7 +41,8 @@ export function permute(input: Tensor, ...axes: Spread): Tensor {
 }
 
 export function transpose(input: Tensor, first: number, second: number): Tensor {
-  const [a, b] = [axisOf(input, first), axisOf(input, second)];
+  const [[a], [b]] = [axesOf(input, [first]), axesOf(input, [second])];
+  if (a === undefined || b === undefined) return input;
   return permute(input, range(input.shape.length).with(a, b).with(b, a));
 }
 

@@ -3,6 +3,7 @@ import { where } from "../creation.js";
 import { elementwise, withSlopes } from "../operands.js";
 import { type DType, reluInputs, scalar, type Tensor, tensorOf } from "../tensor.js";
 import { currentTrace } from "../trace.js";
+import { asWholeFloats, integersBehind } from "../whole-floats.js";
 
 type Slope = (gradient: Tensor, x: Tensor, y: Tensor) => Tensor;
 
@@ -24,7 +25,7 @@ export function float(input: Tensor): Tensor {
 
 /** Rounds towards zero. */
 export function int(input: Tensor): Tensor {
-  return cast(input, "int32");
+  return integersBehind(input) ?? cast(input, "int32");
 }
 
 /** True for everything but zero. */
@@ -129,7 +130,7 @@ export function relu(input: Tensor): Tensor {
 }
 
 export function abs(input: Tensor): Tensor {
-  if (input.dtype === "int32") return tensorOf(elementwise("Abs", [input]));
+  if (input.dtype === "int32") return asWholeFloats(tensorOf(elementwise("Abs", [input])));
   return unary("Abs", input, (gradient, x) => gradient.mul(sign(x)));
 }
 
