@@ -1,8 +1,9 @@
-import { expect, test } from "vitest";
+import { expect, onTestFinished, test } from "vitest";
 import * as ts from "../../../../src/train/index.js";
 import { describeWith, swiftShaderIcd } from "../../../support/peers.js";
 import { floats, integers, weightsOf } from "../arrays.js";
 import { usePython } from "../python-session.js";
+import { hideAddon } from "../run/backends.js";
 import { of } from "./cases.js";
 import { plannedBytes, withGradients } from "./gradients.js";
 
@@ -114,6 +115,14 @@ test("ties round to even, and float16 overflows and underflows", async () => {
   expect([await inHalf("float16"), await inHalf("bfloat16")]).toEqual([IN_FLOAT16, IN_BFLOAT16]);
 });
 
+test.each(["bfloat16", "float16"])("%s rounds the same without the addon", async (precision) => {
+  const modules = cases.map(({ create }) => create());
+  const evaluateAll = () => Promise.all(cases.map((example, at) => evaluate(modules[at], example, precision)));
+  const expected = await evaluateAll();
+  onTestFinished(hideAddon());
+  expect(await evaluateAll()).toEqual(expected);
+});
+
 describeWith(["swiftshader"], "on WebGPU", () => {
   test("it rounds too, and follows PyTorch's list for GPUs", async () => {
     process.env.VK_ICD_FILENAMES = swiftShaderIcd;
@@ -128,6 +137,22 @@ describeWith(["swiftshader"], "on WebGPU", () => {
 
 // Without the addon, activations are in ONNX Runtime's own memory rather than in the plan.
 describeWith(["compiler"], "in the memory plan", () => {
+  test("a deep network of convolutions or of GELUs needs half the memory", async () => {
+    const networks = [
+      [floats([64, 16, 32, 32]), () => [new ts.Conv2d(16, 16, 3, { padding: 1 }), new ts.BatchNorm(16), new ts.ReLU()]],
+      [floats([2 ** 14, 64]), () => [linear(64, 64), new ts.GELU({ approximate: "tanh" })]],
+    ];
+    for (const [input, block] of networks) {
+      const model = new ts.Sequential(...Array.from({ length: 32 }, block).flat());
+      const bytesIn = (precision) =>
+        plannedBytes(
+          withGradients(model, (x) => ts.autocast(precision, () => model.forward(x).sum())),
+          input,
+        );
+      expect((await bytesIn("bfloat16")) / (await bytesIn("float32"))).toBeLessThan(0.62);
+    }
+  });
+
   test("saved activations take two bytes an element", async () => {
     const input = floats([1024, 64]);
     const bytesAt = (depth, precision) => {
