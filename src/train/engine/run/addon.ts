@@ -20,7 +20,7 @@ export interface Port {
 }
 
 /**
- * Sessions to run in order, and an array for each port of each. `times`, unless it is empty, gets the monotonic clock
+ * Sessions to run in order, and an array for each port of each. `times` gets the monotonic clock
  * and the thread's CPU time, in microseconds, before each session and after the last.
  */
 type Job = [sessions: readonly SessionHandle[], arrays: readonly Elements[], times: Float64Array];

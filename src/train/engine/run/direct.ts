@@ -11,7 +11,6 @@ import { describeStage, SharedSessions } from "./stage-identity.js";
 
 /** Work that takes less than this is not worth handing to another thread. The event loop gets a turn this often. */
 const BRIEF_MS = 2;
-const NO_TIMES = new Float64Array(0);
 
 const sessions = new SharedSessions<SessionHandle>();
 let lastTurn = 0;
@@ -22,6 +21,8 @@ export class DirectStages {
   readonly #stages: readonly Stage[];
   readonly #sessions: SessionHandle[];
   readonly #ports: Value[];
+  readonly #times: Float64Array;
+  /** The last run's CPU time, which a crowded machine does not inflate. */
   #lastMs = Number.POSITIVE_INFINITY;
 
   constructor(runtime: DirectRuntime, stages: readonly Stage[]) {
@@ -31,6 +32,7 @@ export class DirectStages {
         : sessions.get(stage, () => runtime.addon.openSession(encodeModel(stage), portsOf(stage), stage.inputs.length));
     this.#runtime = runtime;
     this.#stages = stages;
+    this.#times = new Float64Array(2 * (stages.length + 1));
     this.#sessions = stages.map(open);
     this.#ports = stages.flatMap(({ inputs, outputs }) => [...inputs, ...outputs]);
   }
@@ -42,12 +44,11 @@ export class DirectStages {
       lastTurn = performance.now();
     }
     const arrays = this.#ports.map((value) => values.get(value) as Elements);
-    const times = isProfiling() ? new Float64Array(2 * (this.#sessions.length + 1)) : NO_TIMES;
-    const start = performance.now();
+    const times = this.#times;
     if (this.#lastMs <= BRIEF_MS) addon.runSessions(this.#sessions, arrays, times);
     else await addon.runSessionsInBackground(engine, this.#sessions, arrays, times);
-    this.#lastMs = performance.now() - start;
-    if (times !== NO_TIMES) this.#report(times);
+    this.#lastMs = (times.at(-1)! - times[1]!) / 1000;
+    if (isProfiling()) this.#report(times);
   }
 
   #report(times: Float64Array): void {
