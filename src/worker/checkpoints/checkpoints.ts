@@ -1,10 +1,11 @@
 import { resolve } from "node:path";
 import { checkNoMoreArguments, checkOptionNames, wholeNumber } from "../../common/arguments.js";
-import { codeOf, messageOf } from "../../common/errors.js";
+import { messageOf } from "../../common/errors.js";
 import type { ProcessGroup } from "../process-group.js";
 import { checkState, statefulsIn } from "../state/members.js";
 import { initialOutlineOf } from "../state/outline.js";
 import { restoreMembers, restoreState } from "../state/restore.js";
+import { isAbsence } from "./claim-files.js";
 import { CheckpointFolder } from "./folder.js";
 import { type Origin, peek } from "./format.js";
 import { SMALL_BYTES } from "./io.js";
@@ -142,7 +143,7 @@ export class Checkpoints {
       const later = (await this.#list(sharing, own)).filter(({ commitCount }) => commitCount! > (after ?? -1));
       return later.sort((a, b) => b.commitCount! - a.commitCount!);
     };
-    const replace: Restore = (...args) => restoreState(args[0], args[1]).then(() => []);
+    const replace: Restore = (target, saved) => restoreState(target, saved).then(() => []);
     const outcome = await loadFirstSound(state, list, sharing, after === undefined ? restoreMembers : replace);
     const restored = after === undefined ? restoredOrThrow(outcome) : outcome.restored;
     return restored && Math.max(restored.info.step, restored.origin.commitCount ?? 0);
@@ -223,7 +224,7 @@ async function loadFirstSound(
     try {
       return await loadFirstOf(state, await list(), sharing, restore);
     } catch (error) {
-      const isGone = error instanceof CheckpointError && ["ENOENT", "ESTALE"].includes(codeOf(error) ?? "");
+      const isGone = error instanceof CheckpointError && isAbsence(error);
       if (!isGone || attempt === LISTING_ATTEMPTS) throw error;
     }
   }

@@ -145,7 +145,11 @@ export async function readClaim(path: string): Promise<ClaimFile | undefined> {
 }
 
 /** NFS says ESTALE of a file that another machine has removed. */
+export function isAbsence(error: unknown): boolean {
+  return codeOf(error) === "ENOENT" || codeOf(error) === "ESTALE";
+}
+
 export function ignoreAbsence(error: unknown): undefined {
-  if (codeOf(error) !== "ENOENT" && codeOf(error) !== "ESTALE") throw error;
+  if (!isAbsence(error)) throw error;
   return undefined;
 }

@@ -10,6 +10,7 @@ import {
   claimsBeside,
   claimsInside,
   createClaim,
+  isAbsence,
   keepClaimsAlive,
   newClaimPath,
   readClaim,
@@ -54,14 +55,20 @@ export class Claim {
     for (let attempt = 1; ; attempt++) {
       try {
         if ((await touchClaim(this.#writing)) === undefined) await this.#startWriting();
-        const rival = await this.#findRival();
-        if (rival) throw new FolderInUseError(rival.claimant);
-        if ((await touchClaim(this.#reservation)) === undefined) await this.#reserve();
+        await this.#refuseRival();
+        if ((await touchClaim(this.#reservation)) === undefined) {
+          await this.#reserve();
+          // NFS may have answered from a cache that there were no reservations. Making one has refreshed it.
+          await this.#refuseRival().catch((error) => {
+            this.dropReservation();
+            throw error;
+          });
+        }
         return keepClaimsAlive();
       } catch (error) {
         this.stopWriting();
         // The last writer to leave removes the hidden folder, perhaps just as this one had made it.
-        const mayPass = error instanceof FolderInUseError || codeOf(error) === "ENOENT";
+        const mayPass = error instanceof FolderInUseError || isAbsence(error);
         if (!mayPass || attempt === ATTEMPTS) throw error;
       }
       // Two jobs that start together both step back, and then one comes first.
@@ -125,19 +132,20 @@ export class Claim {
   }
 
   /** Watches other jobs' claims until one shows life, or all have lapsed. */
-  async #findRival(): Promise<ClaimFile | undefined> {
+  async #refuseRival(): Promise<void> {
     const firstSeen = new Map<string, { touchedMs: number; at: number }>();
     for (; ; await delay(POLL_MS)) {
       let isInDoubt = false;
       for (const rival of rivalsAmong(await this.#survey())) {
         const first = firstSeen.get(rival.path) ?? { touchedMs: rival.touchedMs, at: performance.now() };
         firstSeen.set(rival.path, first);
-        if (isRunning(rival.claimant) || rival.touchedMs !== first.touchedMs) return rival;
+        if (isRunning(rival.claimant) || rival.touchedMs !== first.touchedMs)
+          throw new FolderInUseError(rival.claimant);
         // Its time may lie in the future, if the file system's clock was set back.
         if (performance.now() - first.at > LEASE_MS) removeClaim(rival.path);
         else isInDoubt = true;
       }
-      if (!isInDoubt) return undefined;
+      if (!isInDoubt) return;
     }
   }
 

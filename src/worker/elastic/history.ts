@@ -19,7 +19,12 @@ interface Copy {
   own: StateDict;
   /** Other ranks' shards. */
   backups: readonly NamedShard[];
+  /** The generation that made it, and this process's rank in that generation. */
+  nonce: string;
+  rank: number;
 }
+
+type Contents = Pick<Copy, "own" | "backups">;
 
 interface Generation {
   group: ProcessGroup;
@@ -31,7 +36,7 @@ interface Generation {
 
 /** The user's state, and this process's copy of its last commit. */
 export class History {
-  #accepted: (Copy & { generation: Pick<Generation, "nonce"> & { rank: number } }) | undefined;
+  #accepted: Copy | undefined;
   /** Sharded commits whose barrier failed here. Another rank may have accepted one, and dropped the one before. */
   #unconfirmed: Copy[] = [];
   #generation: Generation | undefined;
@@ -91,7 +96,7 @@ export class History {
       backups = await generation.backups.exchange(live);
       // The commit before is needed until every shard of this one is in two places.
       await group.barrier().catch((error) => {
-        this.#unconfirmed.push({ id, own: takeSnapshot(live), backups });
+        this.#unconfirmed.push({ id, own: takeSnapshot(live), backups, nonce, rank: group.rank });
         throw error;
       });
     }
@@ -101,7 +106,7 @@ export class History {
     this.#accepted = undefined;
     this.#unconfirmed = [];
     const own = takeSnapshot(live, reusable);
-    this.#accepted = { id, own, backups, generation: { nonce, rank: group.rank } };
+    this.#accepted = { id, own, backups, nonce, rank: group.rank };
     this.disk?.noteCommit(count);
   }
 
@@ -113,14 +118,17 @@ export class History {
 
   /** For a process that is told to stop between generations, and may hold the only copy of the work. */
   async saveAlone(): Promise<void> {
-    const copy = this.#accepted;
-    if (!this.disk || !copy || (await this.disk.isSaved(this.count))) return;
-    if (!hasShards(copy.own)) {
-      await restoreState(this.state, copy.own);
-      return this.disk.saveAlone(this.count);
+    const { disk } = this;
+    // Other ranks may have accepted a commit that this one could not confirm, and their parts need its part.
+    for (const copy of this.#copies().reverse()) {
+      const { id, own, nonce, rank } = copy;
+      if (!disk || (await disk.isSaved(id.count))) return;
+      if (hasShards(own)) await disk.savePartAlone(id.count, nonce, rank, catalogOf(own), piecesIn(copy, true));
+      else {
+        await restoreState(this.state, own);
+        await disk.saveAlone(id.count);
+      }
     }
-    const { nonce, rank } = copy.generation;
-    await this.disk.savePartAlone(this.count, nonce, rank, catalogOf(copy.own), piecesIn(copy, true));
   }
 
   #copies(): Copy[] {
@@ -153,7 +161,7 @@ export class History {
     return 0;
   }
 
-  async #load(group: ProcessGroup, root: number, copies: Omit<Copy, "id">[], mayDiffer: boolean): Promise<void> {
+  async #load(group: ProcessGroup, root: number, copies: Contents[], mayDiffer: boolean): Promise<void> {
     const isRoot = group.rank === root;
     const catalog = await broadcastCatalog(group, root, isRoot ? catalogOf(copies[0]!.own) : undefined);
     const pieces = copies.flatMap((copy) => piecesIn(copy, isRoot));
@@ -164,7 +172,7 @@ export class History {
 }
 
 /** Whole tensors may differ by rank, so only one rank offers its own. */
-function piecesIn({ own, backups }: Omit<Copy, "id">, withWholeTensors: boolean): Piece[] {
+function piecesIn({ own, backups }: Contents, withWholeTensors: boolean): Piece[] {
   const offered = piecesOf(own.tensors).filter(({ name }) => withWholeTensors || isShard(own.tensors[name]!));
   return [...offered, ...backups.map(([name, shard]) => pieceOf(name, shard, shard.data))];
 }

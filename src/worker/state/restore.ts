@@ -172,7 +172,7 @@ class RestorePlan {
       }
       refuseToDropStateful(current, path);
     }
-    if (isTensor) return this.#array(current, path);
+    if (isTensor) return this.#array(current, path, onMismatch);
     if (typeof saved !== "object" || saved === null) return saved;
     const fresh = (): object => Object.assign(Array.isArray(saved) ? [] : {}, kind === savedKind ? current : undefined);
     const target = kind === savedKind && !Object.isFrozen(current) ? current : fresh();
@@ -187,7 +187,7 @@ class RestorePlan {
     return target;
   }
 
-  #array(current: unknown, path: string): unknown {
+  #array(current: unknown, path: string, onMismatch: OnMismatch): unknown {
     const data = this.#tensors[path]?.data;
     const dtype = dtypeOf(data);
     if (!data || !dtype) throw new Error(`the saved state lacks the array ${path}`);
@@ -196,7 +196,7 @@ class RestorePlan {
       this.#writes.push(() => (array as Float32Array).set(data as Float32Array));
       return current;
     }
-    if (dtypeOf(current) && array.length > 0 && this.#isStrict) {
+    if (dtypeOf(current) && array.length > 0 && onMismatch !== "replace") {
       const describe = (values: Elements): string => `${values[Symbol.toStringTag]}(${values.length})`;
       throw new Error(`state.${path} is ${describe(array)}, but ${describe(data)} was saved`);
     }

@@ -172,10 +172,23 @@ test("a folder of nothing but damaged files is an error, not a fresh start", asy
 
 test("a program that reshapes its state as it trains can resume and roll back, but a changed program is refused", async () => {
   const [checkpoints, warned] = [new Checkpoints(scratchFolder()), warnings()];
-  const start = () => ({ phase: 0, todo: { a: 1, b: 2 }, queue: [{ id: 1 }, { id: 2 }], best: null, log: {} });
+  const start = () => ({
+    phase: 0,
+    todo: { a: 1, b: 2 },
+    queue: [{ id: 1 }, { id: 2 }],
+    best: null,
+    log: {},
+    seen: new Int8Array(1),
+  });
   const state = start();
   await checkpoints.restore(state);
-  Object.assign(state, { phase: "tuning", todo: { b: 2 }, queue: [{ id: 2 }], best: { loss: 1 } });
+  Object.assign(state, {
+    phase: "tuning",
+    todo: { b: 2 },
+    queue: [{ id: 2 }],
+    best: { loss: 1 },
+    seen: Int8Array.of(1, 2),
+  });
   await checkpoints.save({ ...state }, { step: 1 });
   const [saved, resumed] = [structuredClone(state), start()];
   Object.assign(state, { log: { 2: new Float32Array(1) }, best: 0 });

@@ -55,13 +55,13 @@ async function runGeneration(workers, commits, disturb = (group) => group) {
 }
 
 /** Has the group end as `rank` is about to make its call number `fatal`, or with `isAfter`, just as that call ends. */
-function failAt(rank, fatal, isAfter) {
+function failAt(rank, fatal, isAfter, isCounted = () => true) {
   let calls = 0;
   const wrap =
     (group) =>
     (name) =>
     async (...args) => {
-      if (++calls !== fatal) return group[name](...args);
+      if (!isCounted() || ++calls !== fatal) return group[name](...args);
       if (isAfter) await group[name](...args);
       group.abort(Object.assign(new Error("struck"), { name: "PeerError" }));
       return group.barrier();
@@ -98,6 +98,21 @@ test.each([
     }
   },
 );
+
+test("survivors that are told to stop save the last resolved commit, whichever call of a commit was struck", async () => {
+  for (let fatal = 1; fatal <= 5; fatal++) {
+    const folder = scratchFolder();
+    const workers = [0, 1, 2].map(() => newWorker(folder));
+    await runGeneration(workers, 0);
+    // Calls are counted from the start of the first commit.
+    const { disturb } = failAt(0, fatal, true, () => workers[0].state.whole[0] === 1);
+    await runGeneration(workers, 1, disturb);
+    const accepted = Math.max(...workers.map(({ history }) => history.count));
+    for (const { history } of [workers[0], workers[2]]) await history.saveAlone();
+    const saved = await new Checkpoints(folder).restore({});
+    expect(saved?.step ?? 0).toBeGreaterThanOrEqual(accepted);
+  }
+});
 
 test("losing both copies of a shard goes back to the checkpoint, or is an error without one", async () => {
   const warned = warnings();
