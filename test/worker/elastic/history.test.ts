@@ -100,17 +100,18 @@ test.each([
 );
 
 test("survivors that are told to stop save the last resolved commit, whichever call of a commit was struck", async () => {
-  for (let fatal = 1; fatal <= 5; fatal++) {
+  for (let fatal = 1; ; fatal++) {
     const folder = scratchFolder();
     const workers = [0, 1, 2].map(() => newWorker(folder));
     await runGeneration(workers, 0);
     // Calls are counted from the start of the first commit.
-    const { disturb } = failAt(0, fatal, true, () => workers[0].state.whole[0] === 1);
+    const { disturb, hasStruck } = failAt(0, fatal, true, () => workers[0].state.whole[0] === 1);
     await runGeneration(workers, 1, disturb);
     const accepted = Math.max(...workers.map(({ history }) => history.count));
     for (const { history } of [workers[0], workers[2]]) await history.saveAlone();
     const saved = await new Checkpoints(folder).restore({});
     expect(saved?.step ?? 0).toBeGreaterThanOrEqual(accepted);
+    if (!hasStruck()) return expect(accepted).toBe(1);
   }
 });
 
