@@ -1,6 +1,8 @@
+import { cpSync } from "node:fs";
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
 import { packageFile } from "../../src/package-file.js";
 import { describeWith } from "../support/peers.js";
+import { samplesIn, typeSample, userFolder } from "../support/samples.js";
 import { scratchFolder } from "../support/scratch.js";
 import { isAlive, writeScript } from "../support/tsrun.js";
 import { until } from "../support/until.js";
@@ -87,6 +89,24 @@ describeWith(["slurm", "namespaces", "root"], "a real Slurm of two nodes", () =>
     expect(exitCode).toBe(0);
     expect(column(records, "localRank")).toEqual([0, 1, 0]);
     expect(column(records, "localWorldSize")).toEqual([2, 2, 1]);
+  });
+
+  test("the manual's samples run", async () => {
+    const folder = userFolder();
+    cpSync(packageFile("deploy/slurm"), folder, { recursive: true });
+    for (const name of ["train.ts", "train.js"]) writeScript(name, "console.log('trained');", folder);
+    const srunTasks = samplesIn("clusters", "sh")
+      .join("")
+      .match(/^srun .*/gm);
+    const commands = [...samplesIn("slurm", "sh").flatMap((sample) => sample.trim().split("\n")), ...srunTasks];
+    expect(commands.length).toBeGreaterThan(6);
+    for (const command of commands) {
+      const shell = typeSample(command, folder, { wrapper: slurm.host.enter(folder), env: slurm.env });
+      expect(await shell.exited, command).toBe(0);
+      const id = /Submitted batch job (\d+)/.exec(shell.stdout)?.[1];
+      if (id) expect(await slurm.job(id).ended(), command).toBe("COMPLETED 0");
+      else expect(shell.stdout, command).toContain("trained");
+    }
   });
 
   describe("the scripts to copy", () => {

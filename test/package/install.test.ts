@@ -4,7 +4,8 @@ import { dirname, join } from "node:path";
 import { execa } from "execa";
 import { afterAll, beforeAll, expect, test } from "vitest";
 import { packageFile } from "../../src/package-file.js";
-import { describeWith, peerPackage } from "../support/peers.js";
+import { describeWith, peerPackage, python } from "../support/peers.js";
+import { samplesIn, saveNamedSamples } from "../support/samples.js";
 import { scratchFolder } from "../support/scratch.js";
 import { Program } from "../support/tsrun.js";
 
@@ -21,11 +22,13 @@ function run(cwd, program, args, env = {}) {
 
 const nodeOf = (release) => (release ? peerPackage(`node${release}/bin/node`) : process.execPath);
 const withNode = (release) => ({ PATH: `${dirname(nodeOf(release))}:${process.env.PATH}` });
+const NPM_SETTINGS = { npm_config_prefer_offline: "true", npm_config_audit: "false", npm_config_fund: "false" };
 const NPM_FLAGS = ["--prefer-offline", "--no-audit", "--no-fund"];
 
-describeWith(["registry", "package-managers", "compiler"], "installed in an empty folder", () => {
+describeWith(["registry", "package-managers", "compiler", "pytorch"], "installed in an empty folder", () => {
   let work: string;
-  let cloneInstall: { stderr: string };
+  let cloneInstall: { stdout: string; stderr: string };
+  const [firstCommand, ...waysIn] = samplesIn("README", "sh");
   const sources = {};
 
   // Installing builds, so it is done in a copy: other tests are running this folder's dist/.
@@ -40,7 +43,7 @@ describeWith(["registry", "package-managers", "compiler"], "installed in an empt
     for (const args of [["init"], ["add", "."], [...identity, "commit", "-m", "Test"]]) await run(copy, "git", args);
     sources["a git URL"] = `git+file://${copy}`;
 
-    cloneInstall = await run(copy, "npm", ["ci", ...NPM_FLAGS]);
+    cloneInstall = await run(copy, "sh", ["-ec", firstCommand], NPM_SETTINGS);
     const packed = await run(copy, "npm", ["pack", "--ignore-scripts", "--pack-destination", work]);
     sources["npm pack"] = join(work, packed.stdout.split("\n").at(-1));
   }, INSTALL_TIMEOUT_MS);
@@ -81,6 +84,27 @@ describeWith(["registry", "package-managers", "compiler"], "installed in an empt
     // npm 10 knows no allowScripts, but runs only the scripts that the lock file announces.
     const { packages } = JSON.parse(readFileSync(packageFile("package-lock.json"), "utf8"));
     expect(packages["node_modules/onnxruntime-node"]).not.toHaveProperty("hasInstallScript");
+  });
+
+  test("the README's commands work as they stand, for each kind of user", slow, async () => {
+    expect(cloneInstall.stdout).toContain("test accuracy");
+    const [wheel, launch, installPackage, sum, ...rest] = waysIn;
+    expect(rest).toEqual([]);
+    const folder = scratchFolder();
+    await run(folder, python, ["-m", "venv", "venv"]);
+    const activate = `. ${folder}/venv/bin/activate\n`;
+    await run(join(work, "source"), "sh", ["-ec", activate + wheel]);
+    writeFileSync(join(folder, "train.py"), "import sys; print(sys.prefix)");
+    expect((await run(folder, "sh", ["-ec", activate + launch])).stdout).toBe(`${folder}/venv\n${folder}/venv`);
+
+    const project = scratchFolder();
+    saveNamedSamples("README", project);
+    const commands = installPackage.replace("/path/to", work) + sum;
+    const { stdout } = await run(project, "sh", ["-ec", commands], {
+      ...NPM_SETTINGS,
+      ONNXRUNTIME_NODE_INSTALL: "skip",
+    });
+    expect(stdout.match(/of 4: the sum is 10/g)).toHaveLength(4);
   });
 
   test("with --ignore-scripts, trains with the package's addon, and also without onnxruntime-node", slow, async () => {

@@ -45,6 +45,7 @@ export async function openSlurm() {
   const host = await openHost("cluster", "127.0.0.1 cluster\n127.0.0.2 n1-ib");
   // Slurm resolves with AI_ADDRCONFIG, under which a host that has only 127.0.0.1 finds no address at all.
   host.run("ip", ["address", "add", "127.0.0.2/8", "dev", "lo"]);
+  host.run("ip", ["-batch", "-"], "link add ib0 up type bridge\naddress add 198.51.100.1/24 dev ib0\n");
   const folder = mkdtempSync(join(tmpdir(), "tsrun-slurm-"));
   for (const name of ["state", "n1", "n2", "bin"]) mkdirSync(join(folder, name));
   writeFileSync(join(folder, "munge.key"), randomBytes(64), { mode: 0o600 });
@@ -89,6 +90,9 @@ export async function openSlurm() {
   };
   return {
     ask,
+    /** For running something else on the cluster. */
+    host,
+    env,
     start(command, moreEnv = {}) {
       onTestFinished(clearQueue);
       return new Program([...host.enter(), ...command], { env: { ...env, ...moreEnv } });

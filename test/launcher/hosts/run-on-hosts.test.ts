@@ -5,6 +5,7 @@ import { orNothing } from "../../../src/common/errors.js";
 import { packageFile } from "../../../src/package-file.js";
 import { byRank, endlessJob, training } from "../../deploy/support/jobs.js";
 import { describeWith } from "../../support/peers.js";
+import { samplesIn, typeSample, userFolder } from "../../support/samples.js";
 import { isAlive, runTsrun, writeScript } from "../../support/tsrun.js";
 import { until } from "../../support/until.js";
 import { startSshHosts } from "./sshd.js";
@@ -26,7 +27,7 @@ test.each([
   });
 });
 
-describeWith(["ssh", "namespaces", "root"], "tsrun --hosts", () => {
+describeWith(["ssh", "pytorch", "namespaces", "root"], "tsrun --hosts", () => {
   test("runs each host's slots in the same folder, with the arguments as they were typed", async () => {
     const { work, start } = await startSshHosts();
     writeFileSync(join(work, "hosts"), "a slots=2\nb slots=1\n");
@@ -43,6 +44,14 @@ describeWith(["ssh", "namespaces", "root"], "tsrun --hosts", () => {
       ["host-a", "host-a", "host-b"].map((host, rank) => ({ rank, host, ...common })),
     );
     expect(job.output).not.toContain("a greeting");
+  });
+
+  test("the manual's samples run", async () => {
+    const [{ login, PATH }, folder] = [await startSshHosts(), userFolder()];
+    writeScript("train.py", "print('trained')", folder);
+    writeScript("hosts.txt", samplesIn("clusters", "text")[0].replace("me@", "root@"), folder);
+    const shell = typeSample(samplesIn("clusters", "sh")[0], folder, { wrapper: login.enter(folder), env: { PATH } });
+    expect([await shell.exited, shell.matches("trained").length]).toEqual([0, 4 + 16]);
   });
 
   test("ends with the failing worker's code, and tells the cause once", async () => {

@@ -20,7 +20,7 @@ export async function startSshHosts() {
     `HostKey ${file("host")}\nAuthorizedKeysFile ${file("user.pub")}\nStrictModes no\nUsePAM no\nPidFile none\nSetEnv HOME=${folder}\n`,
   );
   writeFileSync(file(".bashrc"), "echo a greeting from the login script\n");
-  const aliases = Object.entries({ a: 1, b: 2, quiet: 9 }).map(
+  const aliases = Object.entries({ "a node1": 1, "b node2 node3": 2, quiet: 9 }).map(
     ([name, last]) => `Host ${name}\nHostName 192.0.2.${last}\n`,
   );
   const common = `IdentityFile ${file("user")}\nUserKnownHostsFile /dev/null\nStrictHostKeyChecking no\nLogLevel ERROR\n`;
@@ -35,7 +35,7 @@ export async function startSshHosts() {
 
   const work = join(folder, "it's $(here)");
   mkdirSync(work);
-  const start = (args, env = {}) =>
-    startTsrun(args, { wrapper: login.enter(work), env: { PATH: `${file("bin")}:${process.env.PATH}`, ...env } });
-  return { a, b, login, work, start };
+  const PATH = `${file("bin")}:${process.env.PATH}`;
+  const start = (args, env = {}) => startTsrun(args, { wrapper: login.enter(work), env: { PATH, ...env } });
+  return { a, b, login, work, start, PATH };
 }
