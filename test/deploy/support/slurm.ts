@@ -29,7 +29,7 @@ MpiDefault=none
 SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU
 SlurmdParameters=config_overrides
-SchedulerParameters=sched_interval=1,batch_sched_delay=0
+SchedulerParameters=sched_interval=1,bf_interval=1,batch_sched_delay=0
 MessageTimeout=60
 GresTypes=gpu
 NodeName=n1 NodeHostname=cluster NodeAddr=127.0.0.1 Port=16821 CPUs=4 Gres=gpu:2
