@@ -1,4 +1,4 @@
-# One agent in each pod of an Indexed Job. See docs/kubernetes.md. The token's Secret is made by hand:
+# One agent in each pod of an Indexed Job. See docs/containers.md#kubernetes. The token's Secret is made by hand:
 #
 #   openssl rand -hex 24 | tr -d '\n' | kubectl create secret generic tsrun --from-file=token=/dev/stdin
 #   kubectl apply -f deploy/kubernetes/job.yaml

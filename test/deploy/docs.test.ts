@@ -1,43 +1,21 @@
 // Runs the shell samples of the pages on servers and bad nodes, on a host of their own that has the names they use.
-import { copyFileSync, readFileSync } from "node:fs";
+import { copyFileSync } from "node:fs";
 import { join } from "node:path";
-import { expect, onTestFinished, test } from "vitest";
-import { packageFile } from "../../src/package-file.js";
+import { expect, test } from "vitest";
 import { describeWith } from "../support/peers.js";
-import { scratchFolder } from "../support/scratch.js";
-import { Program, writeScript } from "../support/tsrun.js";
+import { samplesIn, typeSample, userFolder } from "../support/samples.js";
+import { writeScript } from "../support/tsrun.js";
 import { makeCertificates } from "./support/certificates.js";
 import { ETCD_ENV } from "./support/etcd.js";
 import { startHost } from "./support/hosts.js";
 
-function samplesIn(page, count) {
-  const text = readFileSync(packageFile(`docs/${page}.md`), "utf8");
-  const samples = Array.from(text.matchAll(/^```sh\n(.*?)^```/gms), ([, code]) => code);
-  expect(samples).toHaveLength(count);
-  return samples;
-}
+const SERVER_SAMPLES = samplesIn("server", "sh");
 
 async function openShell() {
-  const [host, folder] = [await startHost("head", "127.0.0.1 head etcd1 etcd2 etcd3"), scratchFolder()];
-  for (const name of ["tsrun", "tsrunctl"]) {
-    writeScript(name, `#!/bin/sh\nexec "${process.execPath}" "${packageFile(`dist/${name}.js`)}" "$@"\n`, folder);
-  }
+  const [host, folder] = [await startHost("head", "127.0.0.1 head etcd1 etcd2 etcd3"), userFolder()];
   writeScript("train.ts", 'console.log("trained");', folder);
-  const env = {
-    ...ETCD_ENV,
-    PATH: `${folder}:${process.env.PATH}`,
-    TSRUN_TOKEN: "a-long-random-secret",
-    PET_RDZV_CONF: "last_call_timeout=0",
-  };
-  const start = (script) => {
-    const program = new Program([...host.enter(folder), "sh", "-ec", script], { env, detached: true });
-    const stop = () => {
-      if (!program.hasExited) process.kill(-program.pid, "SIGKILL");
-      return program.exited;
-    };
-    onTestFinished(stop);
-    return Object.assign(program, { stop });
-  };
+  const env = { ...ETCD_ENV, TSRUN_TOKEN: "a-long-random-secret", PET_RDZV_CONF: "last_call_timeout=0" };
+  const start = (script) => typeSample(script, folder, { wrapper: host.enter(folder), env });
   const run = async (script, output = "trained") => {
     const program = start(script);
     expect([await program.exited, program.stdout]).toEqual([0, expect.stringContaining(output)]);
@@ -46,8 +24,8 @@ async function openShell() {
 }
 
 describeWith(["namespaces", "root", "openssl", "etcd"], "the samples in", () => {
-  test("docs/server.md run", async () => {
-    const [shell, samples] = [await openShell(), samplesIn("server", 4)];
+  test("docs/server.md for tsrunctl serve run", async () => {
+    const [shell, samples] = [await openShell(), SERVER_SAMPLES.slice(0, 4)];
     for (const [serve, join] of [samples.slice(0, 2), samples.slice(2)]) {
       const server = shell.start(serve);
       await server.waitFor("listening on");
@@ -57,8 +35,8 @@ describeWith(["namespaces", "root", "openssl", "etcd"], "the samples in", () => 
     }
   });
 
-  test("docs/etcd.md run", async () => {
-    const [shell, [plain, guarded]] = [await openShell(), samplesIn("etcd", 2)];
+  test("docs/server.md for etcd run", async () => {
+    const [shell, [plain, guarded]] = [await openShell(), SERVER_SAMPLES.slice(4)];
     const files = makeCertificates();
     const client = files.issue("client", "/O=lab");
     for (const [name, file] of Object.entries({
@@ -85,7 +63,7 @@ describeWith(["namespaces", "root", "openssl", "etcd"], "the samples in", () => 
   });
 
   test("docs/bad-nodes.md run", async () => {
-    const [shell, [codes, healthCheck, drain]] = [await openShell(), samplesIn("bad-nodes", 3)];
+    const [shell, [codes, healthCheck, drain]] = [await openShell(), samplesIn("bad-nodes", "sh")];
     await Promise.all([shell.run(codes), shell.run(healthCheck)]);
     const agent = "tsrun --nnodes 1:2 --rdzv-endpoint head:29400 --no-python sleep 300";
     const head = shell.start(agent);

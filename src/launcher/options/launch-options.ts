@@ -28,7 +28,7 @@ export interface RendezvousConf {
   set_aside_after?: number;
   /** Whether this agent must host the server, or must not. By default it does if it can. */
   is_host?: boolean;
-  /** For etcd: see docs/etcd.md. */
+  /** For etcd: see docs/server.md#electing-the-host-through-etcd. */
   protocol?: "http" | "https";
   cacert?: string;
   cert?: string;
