@@ -1,17 +1,14 @@
-import { mkdirSync, readFileSync, symlinkSync } from "node:fs";
-import { join } from "node:path";
 import { expect, test } from "vitest";
 import { packageFile } from "../../src/package-file.js";
+import { samplesIn, userFolder } from "../support/samples.js";
 import { scratchFolder } from "../support/scratch.js";
 import { freePort, Program, tsrunPath, writeScript } from "../support/tsrun.js";
 
 test("the samples in docs/api.md print what they say", async () => {
-  const cwd = scratchFolder();
-  mkdirSync(join(cwd, "node_modules/@tsrun"), { recursive: true });
-  symlinkSync(packageFile("."), join(cwd, "node_modules/@tsrun/elastic"));
-  const samples = [...readFileSync(packageFile("docs/api.md"), "utf8").matchAll(/```ts\n(.*?)```/gs)];
+  const cwd = userFolder();
+  const samples = samplesIn("api", "ts");
   expect(samples.length).toBeGreaterThan(0);
-  for (const [, source] of samples) {
+  for (const source of samples) {
     const name = /^\/\/ (\S+)/.exec(source)?.[1];
     const path = writeScript(name ?? "sample.mts", source, cwd);
     if (name) continue;
@@ -20,9 +17,7 @@ test("the samples in docs/api.md print what they say", async () => {
   }
 });
 
-const commands = [...readFileSync(packageFile("docs/launching.md"), "utf8").matchAll(/```sh\n(.*?)\n```/gs)];
-
-test.each(commands.map(([, command]) => command))("docs/launching.md: %s", async (command) => {
+test.each(samplesIn("launching", "sh"))("docs/launching.md: %s", async (command) => {
   const cwd = scratchFolder();
   writeScript("train.ts", 'console.log("world of", process.env.WORLD_SIZE as string);', cwd);
   const [nodes, workers] = ["nnodes", "nproc-per-node"].map((flag) => +(command.match(`--${flag} (\\d)`)?.[1] ?? 1));

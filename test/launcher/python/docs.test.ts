@@ -1,15 +1,10 @@
-import { readFileSync } from "node:fs";
 import { expect, test } from "vitest";
 import { packageFile } from "../../../src/package-file.js";
 import { describeWith } from "../../support/peers.js";
+import { samplesIn } from "../../support/samples.js";
 import { freePort, Program, runTsrun, startTsrun, tsrunPath } from "../../support/tsrun.js";
 import { viewerOf } from "../monitoring/support.js";
 import { folderWith, withTorch } from "./support.js";
-
-function samplesIn(page, language) {
-  const text = readFileSync(packageFile(`docs/${page}.md`), "utf8");
-  return Array.from(text.matchAll(new RegExp(`^\`\`\`${language}\n(.*?)^\`\`\``, "gms")), ([, code]) => code);
-}
 
 async function runInShell(commands, cwd) {
   const define = (name, path) => `${name}() { "${process.execPath}" "${path}" "$@"; }`;
