@@ -7,6 +7,7 @@ import { type MemoryByKind, trackMemory } from "../engine/run/memory.js";
 import { recordProfile } from "../engine/run/profile.js";
 import type { Tensor } from "../engine/tensor/tensor.js";
 import { Module, TRAINER_VERSION_KEY, tensorsUnder } from "../nn/module.js";
+import { Optimizer } from "../nn/optimizers/optimizer.js";
 import { ParameterShard } from "../nn/optimizers/shard.js";
 import { callTraced } from "./backward-pass.js";
 import { BucketedGradients } from "./buckets.js";
@@ -46,6 +47,17 @@ export class DataParallel implements Stateful<ProcessGroup> {
     if (model.parameters().some(ParameterShard.of) || [...optimizer.moments.values()].some(({ gather }) => gather)) {
       throw new Error(
         "another trainer has sharded this model or optimizer; build a new one, and load the old one's stateDict()",
+      );
+    }
+    const [overridden] = [
+      shard === "parameters" && model.stateDict !== Module.prototype.stateDict ? "model" : [],
+      shard && optimizer.stateDict !== Optimizer.prototype.stateDict ? "optimizer" : [],
+      shard && this.stateDict !== DataParallel.prototype.stateDict ? "trainer" : [],
+    ].flat();
+    if (overridden) {
+      throw new TypeError(
+        `with shard: "${shard}", checkpoints would pass over the ${overridden}'s own stateDict(); keep what it adds in ` +
+          "a ModuleBuffer, or in another member of the state",
       );
     }
     const training = new Training(model, { ...options });

@@ -195,6 +195,8 @@ test("what cannot work is refused, with what to do instead", async () => {
     [{ shard: "parameters", shardGroupSize: 2, group }, "must divide the group's 3 ranks"],
   ];
   for (const [options, message] of refusals) expect(() => replica(mlp, options)).toThrow(message);
+  const withOwnState = () => Object.assign(mlp(), { stateDict: () => ({ tensors: {}, values: { epoch: 1 } }) });
+  expect(() => replica(withOwnState, sharded())).toThrow("would pass over the model's own stateDict()");
 
   const trainer = replica(mlp, sharded());
   expect(() => replica(() => trainer.model)).toThrow("another trainer has sharded this model");
