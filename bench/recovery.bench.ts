@@ -15,7 +15,7 @@ const KILL_EVERY_MS = 5000;
 const THROUGHPUT_WINDOW_MS = 30_000;
 
 const flags = ["--nproc-per-node", "2", "--max-restarts", "100"];
-const tsrun = [process.execPath, projectFile("dist/tsrun.js"), ...flags];
+const tsrun = [process.execPath, projectFile("dist/tsrun.js"), "--rdzv-conf=restart_backoff=0", ...flags];
 const worker = projectFile("bench/recovery/worker.ts");
 
 async function withJob<T>(command: string[], env: NodeJS.ProcessEnv, measure: (job: Job) => Promise<T>): Promise<T> {

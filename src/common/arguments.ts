@@ -1,6 +1,6 @@
 // Scripts run without a type check, so a mistyped option or argument would otherwise be ignored in silence.
 import { inspect } from "node:util";
-import { didYouMean } from "./suggest.js";
+import { didYouMean } from "./wording.js";
 
 export function checkOptionNames<Options extends object>(
   what: string,

@@ -2,7 +2,7 @@ import { resolve } from "node:path";
 import { pathToFileURL } from "node:url";
 import { checkNoMoreArguments } from "../common/arguments.js";
 import { messageOf } from "../common/errors.js";
-import { didYouMean } from "../common/suggest.js";
+import { didYouMean } from "../common/wording.js";
 import { packageFile } from "../package-file.js";
 import { type AgentMessage, encodeMessage, packValue } from "../rendezvous/agent-channel/messages.js";
 import { createAgent } from "./agent/create-agent.js";

@@ -2,7 +2,8 @@ import { cpSync, mkdirSync, readdirSync, symlinkSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { packageFile } from "../../src/package-file.js";
-import { describeWith, fullFashionMnist, swiftShaderIcd } from "../support/peers.js";
+import { describeWith, fullFashionMnist } from "../support/peers.js";
+import { samplesIn, typeSample } from "../support/samples.js";
 import { scratchFolder } from "../support/scratch.js";
 import { Program, runTsrun } from "../support/tsrun.js";
 
@@ -56,14 +57,13 @@ test.each([
 });
 
 describeWith(["swiftshader"], "on WebGPU", () => {
-  test("two ranks reach the CPU's accuracy", async () => {
-    const args = ["--epochs", 1, "--batch-size", 250];
-    const { accuracy, output } = await train([...args, "--device", "webgpu"], {
-      env: { VK_ICD_FILENAMES: swiftShaderIcd },
-    });
-    expect(output).toContain("2 × webgpu");
+  test("two ranks reach the CPU's accuracy, with the manual's command", async () => {
+    const sample = samplesIn("devices", "sh").find((command) => command.includes("--device webgpu"));
+    const job = typeSample(sample, packageFile(""));
+    expect([await job.exited, job.stdout]).toEqual([0, expect.stringContaining("2 × webgpu")]);
+    const accuracy = Number(/test accuracy ([\d.]+)%/.exec(job.stdout)[1]) / 100;
     expect(accuracy).toBeGreaterThan(0.5);
-    expect(accuracy).toBeCloseTo((await train([...args, "--device", "cpu"])).accuracy, 2);
+    expect(accuracy).toBeCloseTo((await train(["--epochs", 1, "--batch-size", 250, "--device", "cpu"])).accuracy, 2);
   });
 });
 

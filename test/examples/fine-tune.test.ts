@@ -1,11 +1,12 @@
 import { spawn } from "node:child_process";
-import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { mkdtempSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { createInterface } from "node:readline";
 import { afterAll, beforeAll, expect, test } from "vitest";
 import { packageFile } from "../../src/package-file.js";
 import { describeWith, python } from "../support/peers.js";
+import { samplesIn, typeSample, userFolder } from "../support/samples.js";
 import { runTsrun } from "../support/tsrun.js";
 import { example, runExample } from "./support.js";
 
@@ -46,6 +47,14 @@ describeWith(["pytorch"], "fine-tuning a folder that transformers saved", () => 
   test("a folder laid out as OpenAI's trains too", async () => {
     await runExample(1, "fine-tune/train.ts", [...flags("old", "tuned-old"), "--epochs", 3, "--lr", 0.003]);
     expect(await lossInTransformers("tuned-old")).toBeLessThan(expected[0] - 1);
+  });
+
+  test("the manual's command runs", async () => {
+    const folder = userFolder();
+    const links = { examples: packageFile("examples"), gpt2: join(root, "new"), "book.txt": join(root, "text.txt") };
+    for (const [name, target] of Object.entries(links)) symlinkSync(target, join(folder, name));
+    const job = typeSample(samplesIn("models", "sh")[0], folder);
+    expect([await job.exited, job.stdout]).toEqual([0, expect.stringContaining("loss")]);
   });
 
   test.each([

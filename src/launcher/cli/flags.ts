@@ -1,6 +1,6 @@
 // The table of options as yargs sees it.
 import yargs, { type Argv } from "yargs";
-import { didYouMean } from "../../common/suggest.js";
+import { didYouMean } from "../../common/wording.js";
 import { COMMAND_OPTIONS, GROUPS, LAUNCH_OPTIONS, type Row } from "../options/table.js";
 import { UsageError } from "../options/usage-error.js";
 

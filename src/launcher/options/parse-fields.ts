@@ -1,5 +1,5 @@
 import * as z from "zod/mini";
-import { didYouMean } from "../../common/suggest.js";
+import { didYouMean } from "../../common/wording.js";
 import { UsageError } from "./usage-error.js";
 
 export type Fields<Shape> = { [Key in keyof Shape]?: z.output<Shape[Key]> };

@@ -5,7 +5,7 @@ import type { Writable } from "node:stream";
 import { fileURLToPath } from "node:url";
 import { inspect } from "node:util";
 import * as z from "zod/mini";
-import { didYouMean } from "../../common/suggest.js";
+import { didYouMean } from "../../common/wording.js";
 import { RENDEZVOUS_LIMITS } from "../../rendezvous/protocol.js";
 import type { Environment } from "./launch-options.js";
 

@@ -2,8 +2,7 @@ import { checkNoMoreArguments, checkOptionNames } from "../../common/arguments.j
 import { formatSeconds, type WaitOptions } from "../../common/deadline.js";
 import { formatEndpoint } from "../../common/endpoint.js";
 import { TimeoutError } from "../../common/errors.js";
-import { backOff } from "../connection/backoff.js";
-import { DialError, dial } from "../connection/dial.js";
+import { backOff, DialError, dial } from "../connection/dial.js";
 import { Channel } from "./channel.js";
 import { ReconnectingChannel } from "./reconnecting-channel.js";
 import { Store } from "./store.js";

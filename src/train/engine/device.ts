@@ -3,7 +3,7 @@ import { findGpus, type Gpu, type Machine, THIS_MACHINE } from "../../cluster/gp
 import { localPlace } from "../../cluster/local-place.js";
 import { checkNoMoreArguments } from "../../common/arguments.js";
 import { messageOf } from "../../common/errors.js";
-import { didYouMean } from "../../common/suggest.js";
+import { didYouMean } from "../../common/wording.js";
 import { Graph } from "./graph/graph.js";
 import { engineAddon } from "./run/addon.js";
 import { cudaGpu } from "./run/gpu.js";

@@ -1,7 +1,7 @@
 // Scripts run without a type check, so layers and losses check what they are given.
 import { inspect } from "node:util";
 import { checkNoMoreArguments, checkOptionNames, wholeNumber } from "../../common/arguments.js";
-import { didYouMean } from "../../common/suggest.js";
+import { didYouMean } from "../../common/wording.js";
 import { range } from "../engine/graph/graph.js";
 import { Tensor } from "../engine/tensor/tensor.js";
 

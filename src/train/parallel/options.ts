@@ -1,5 +1,5 @@
 import { checkOptionNames, wholeNumber } from "../../common/arguments.js";
-import { didYouMean } from "../../common/suggest.js";
+import { didYouMean } from "../../common/wording.js";
 import type { ProcessGroup } from "../../worker/process-group.js";
 import type { HostTensor } from "../../worker/state/stateful.js";
 import type { DeviceChoice } from "../engine/device.js";

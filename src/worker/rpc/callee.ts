@@ -1,6 +1,5 @@
 import { messageOf } from "../../common/errors.js";
-import { didYouMean } from "../../common/suggest.js";
-import { listOf } from "../../common/wording.js";
+import { didYouMean, listOf } from "../../common/wording.js";
 import { encodeMessage } from "./channel.js";
 
 export type RemoteFunctions = Record<string, (...args: never[]) => unknown>;

@@ -2,7 +2,7 @@
 // followed by a cast up. Operators compute in float32 between the casts, and the backward pass repeats the cast up, so
 // only the two-byte value is kept for it. Products skip the casts, where the device has kernels for half precision.
 import { checkNoMoreArguments } from "../../../common/arguments.js";
-import { didYouMean } from "../../../common/suggest.js";
+import { didYouMean } from "../../../common/wording.js";
 import { type HalfType, type Node, sizeOf, type Value } from "../graph/graph.js";
 import { makeView, type View } from "../graph/view.js";
 import { collectNodes } from "./recompute.js";

@@ -18,7 +18,11 @@ export interface Kernels {
   blend(target: Float32Array, keep: number, source: Float32Array, factor: number): void;
 }
 
+type Arrays = [Float32Array, Float32Array, Float32Array];
+
 const LANES = 32;
+const TILE = 4096;
+const tile = new Float32Array(TILE);
 const SMALLEST_NORMAL = 2 ** -126;
 const round = Math.fround;
 
@@ -34,6 +38,13 @@ function flush(value: number): number {
 function prepare(coefficients: Float32Array, gradient: number, weight: number): number {
   const limited = clamp(round(gradient * coefficients[0]!), coefficients[1]!);
   return round(round(limited * coefficients[2]!) + round(weight * coefficients[3]!));
+}
+
+function prepared(coefficients: Float32Array, gradient: Float32Array, weights: Float32Array): Float32Array {
+  const [unscale, limit, clip, l2] = coefficients;
+  if (unscale === 1 && limit === Number.POSITIVE_INFINITY && clip === 1 && l2 === 0) return gradient;
+  for (let i = 0; i < gradient.length; i++) tile[i] = prepare(coefficients, gradient[i]!, weights[i]!);
+  return tile;
 }
 
 function weightedSum(a: number, weightOfA: number, b: number, weightOfB: number): number {
@@ -57,12 +68,16 @@ export const scriptKernels: Kernels = {
 
   adam(coefficients, weights, gradient, mean, meanSquare) {
     const [beta1 = 0, rest1 = 0, beta2 = 0, rest2 = 0, eps = 0, stepSize = 0, decay = 0] = coefficients.subarray(4);
-    for (let i = 0; i < weights.length; i++) {
-      const g = prepare(coefficients, gradient[i]!, weights[i]!);
-      mean![i] = flush(weightedSum(mean![i]!, beta1, g, rest1));
-      meanSquare![i] = flush(weightedSum(meanSquare![i]!, beta2, round(g * g), rest2));
-      const denominator = round(round(Math.sqrt(meanSquare![i]!)) + eps);
-      weights[i] = round(weights[i]! * decay) - round(round(mean![i]! / denominator) * stepSize);
+    for (let start = 0; start < weights.length; start += TILE) {
+      const [w, m, v] = [weights, mean!, meanSquare!].map((array) => array.subarray(start, start + TILE)) as Arrays;
+      const g = prepared(coefficients, gradient.subarray(start, start + TILE), w);
+      // V8 chains a loop's conversions to float32 one after another, so three short loops take half the time of one.
+      for (let i = 0; i < w.length; i++) m[i] = flush(weightedSum(m[i]!, beta1, g[i]!, rest1));
+      for (let i = 0; i < w.length; i++) v[i] = flush(weightedSum(v[i]!, beta2, round(g[i]! * g[i]!), rest2));
+      for (let i = 0; i < w.length; i++) {
+        const denominator = round(round(Math.sqrt(v[i]!)) + eps);
+        w[i] = round(w[i]! * decay) - round(round(m[i]! / denominator) * stepSize);
+      }
     }
   },
 

@@ -4,17 +4,7 @@ import { packageFile } from "../../src/package-file.js";
 import { startHost } from "../deploy/support/hosts.js";
 import { describeWith } from "../support/peers.js";
 import { samplesIn, typeSample, userFolder } from "../support/samples.js";
-import { runTsrun, writeScript } from "../support/tsrun.js";
-
-test.each(["collectives", "store", "examples"])("the TypeScript in docs/%s.md runs", async (page) => {
-  const cwd = userFolder();
-  const samples = samplesIn(page, "ts");
-  expect(samples).not.toEqual([]);
-  for (const sample of samples) {
-    const job = await runTsrun(["--nproc-per-node", 2, writeScript("sample.ts", sample, cwd)], { cwd });
-    expect([job.exitCode, job.stdout]).toEqual([0, expect.stringMatching(/\w/)]);
-  }
-});
+import { writeScript } from "../support/tsrun.js";
 
 test("the commands in docs/examples.md run, one after another", { timeout: 240_000 }, async () => {
   const folder = userFolder();

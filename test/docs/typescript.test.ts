@@ -1,22 +1,12 @@
-import { mkdirSync, readFileSync, symlinkSync } from "node:fs";
-import { join } from "node:path";
 import { execa } from "execa";
 import { expect, test } from "vitest";
-import { packageFile } from "../../src/package-file.js";
 import { describeWith, python } from "../support/peers.js";
-import { scratchFolder } from "../support/scratch.js";
+import { samplesIn, userFolder } from "../support/samples.js";
 import { runTsrun, writeScript } from "../support/tsrun.js";
-
-function samplesIn(page, language) {
-  const text = readFileSync(packageFile(`docs/${page}.md`), "utf8");
-  return Array.from(text.matchAll(new RegExp(`^\`\`\`${language}\n(.*?)^\`\`\``, "gms")), ([, code]) => code);
-}
 
 /** Runs a page's samples on two ranks, in a folder that has the package, and gives that folder. */
 async function runSamples(page) {
-  const cwd = scratchFolder();
-  mkdirSync(join(cwd, "node_modules/@tsrun"), { recursive: true });
-  symlinkSync(packageFile(""), join(cwd, "node_modules/@tsrun/elastic"));
+  const cwd = userFolder();
   const samples = samplesIn(page, "ts");
   expect(samples).not.toEqual([]);
   for (const sample of samples) {
@@ -26,10 +16,18 @@ async function runSamples(page) {
   return cwd;
 }
 
-test.each(["data", "gradient-hooks", "training", "sharding", "tensors", "models", "devices"])(
-  "the samples in docs/%s.md run",
-  runSamples,
-);
+test.each([
+  "data",
+  "gradient-hooks",
+  "training",
+  "sharding",
+  "tensors",
+  "models",
+  "devices",
+  "collectives",
+  "store",
+  "examples",
+])("the samples in docs/%s.md run", runSamples);
 
 describeWith(["pytorch"], "docs/checkpoints.md", () => {
   test("Python reads what the sample saved", async () => {
