@@ -11,7 +11,8 @@ export type AddonOrProblem<Addon> = { addon: Addon; problem?: undefined } | { ad
 let found: AddonOrProblem<unknown> | undefined;
 
 function loadFile(path: string): AddonOrProblem<unknown> {
-  if (!existsSync(path)) return { problem: `the addon is not built: ${path} does not exist` };
+  if (!existsSync(path))
+    return { problem: `the addon is not built (to build it, run: node ${packageFile("native/build.js")} ${path})` };
   try {
     return { addon: createRequire(import.meta.url)(resolve(path)) };
   } catch (error) {
