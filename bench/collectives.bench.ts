@@ -32,18 +32,22 @@ const SIZES = WORK.map(([bytes]) => bytes);
 function measure({ name, command, env, warmUpBatches = 0 }: Contestant, ranks: number): number[][] {
   // Gloo takes milliseconds for the smallest call, so it gets fewer of them.
   const share = name === NAMES.gloo ? 1 / 8 : 1;
-  const warmUp = OPERATIONS.map((operation) => `${operation}:${KiB}:50:${Math.max(1, warmUpBatches)}`);
-  const work = OPERATIONS.flatMap((operation) =>
-    WORK.map(([bytes, calls, batches]) => [operation, bytes, calls, Math.max(3, Math.ceil(share * batches))].join(":")),
-  );
-  const [program, ...args] = [...command(ranks), ...warmUp, ...work];
+  // V8 compiles each operation's path while it runs, so the first size of each is run twice, and timed the second time.
+  const work = OPERATIONS.flatMap((operation) => [
+    [operation, KiB, 50, Math.max(1, warmUpBatches)].join(":"),
+    ...WORK.map(([bytes, calls, batches]) => {
+      const count = bytes === KiB ? Math.max(share * batches, warmUpBatches) : share * batches;
+      return [operation, bytes, calls, Math.max(3, Math.ceil(count))].join(":");
+    }),
+  ]);
+  const [program, ...args] = [...command(ranks), ...work];
   const output = execFileSync(program!, args, { env: { ...process.env, ...env }, stdio: "pipe", timeout: 600_000 });
-  const medians = [...output.toString().matchAll(/seconds (.*)/g)].slice(warmUp.length).map(([, numbers]) => {
+  const medians = [...output.toString().matchAll(/seconds (.*)/g)].map(([, numbers]) => {
     const batches = numbers!.split(" ").map(Number);
     return median(batches.slice(Math.ceil(batches.length / 5)));
   });
   if (medians.length !== work.length) throw new Error(`${name} reported ${medians.length} of ${work.length} sizes`);
-  return OPERATIONS.map((_, index) => medians.slice(index * SIZES.length, (index + 1) * SIZES.length));
+  return OPERATIONS.map((_, index) => medians.slice(index * (SIZES.length + 1) + 1).slice(0, SIZES.length));
 }
 
 function printTimes({ title, lines }: Panel): void {

@@ -8,8 +8,8 @@ import { type Job, startJob } from "./recovery/job.js";
 import { findPython, median, printTable, projectFile } from "./support.js";
 
 const KILLS = 3;
-const ROUNDS = 2;
-const WINDOW_MS = 6000;
+const ROUNDS = 6;
+const WINDOW_MS = 3000;
 const POLL_MS = 500;
 const READY_WITHIN_MS = 120_000;
 
@@ -99,8 +99,9 @@ printTable(
 
 const [monitored, plain]: Awaited<ReturnType<typeof pace>>[][] = [[], []];
 for (let round = 0; round < ROUNDS; round++) {
-  monitored!.push(await withJob(tsrun, pace));
-  plain!.push(await withJob([...tsrun, "--no-python-monitor"], pace));
+  for (const side of round % 2 === 0 ? [plain, monitored] : [monitored, plain]) {
+    side!.push(await withJob(side === plain ? [...tsrun, "--no-python-monitor"] : tsrun, pace));
+  }
 }
 printTable(
   ["Our module in a DDP job", "Steps a second, in each round", "Its thread's share of a worker's time"],
