@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { formatProgress, ProgressBar } from "../../src/worker/progress-bar.js";
-import { Program } from "../support/tsrun.js";
+import { Program, runTsrun } from "../support/tsrun.js";
 import { workerScript } from "./collectives/rank-processes.js";
 
 const progress = { label: "", done: 250, total: 1000, unit: "steps", rate: 12.345, values: { loss: 0.51234 } };
@@ -25,6 +25,12 @@ test.each([
   const program = new Program([process.execPath, workerScript(body)], { env: { TERM: "xterm", ...env } });
   expect([await program.exited, program.stdout]).toEqual([0, "a line\n"]);
   expect(program.stderr).toMatch(isDrawn ? /100% █+ 4\/4, .* steps\/s, 0:00 left\n$/ : /^$/);
+});
+
+test("an agent that is told of a distant terminal, as over ssh, lets its worker draw", async () => {
+  const script = workerScript("new ProgressBar({ total: 1, initial: 1 }).close();");
+  const job = await runTsrun([script], { env: { TERM: "xterm", TSRUN_TERMINAL_COLUMNS: "80" } });
+  expect(job.stderr).toContain("100% █");
 });
 
 test("a mistyped option is refused", () => {

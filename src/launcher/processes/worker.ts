@@ -124,7 +124,9 @@ export class Worker {
   #columnsForProgressBar(): string | undefined {
     const { toConsole, toFile } = routeOf(this.node.config.options, this.localRank, "stderr");
     const { isTerminal, size } = this.node.consoles.stderr;
-    const columns = (size.columns || 80) - this.#prefixOf("stderr").length;
-    return isTerminal && toConsole && !toFile && columns > 0 ? String(columns) : undefined;
+    // Under --hosts, the terminal is at the other end of ssh, and the command there has passed on its width.
+    const width = isTerminal ? size.columns || 80 : Number(this.node.config.env.TSRUN_TERMINAL_COLUMNS);
+    const columns = width - this.#prefixOf("stderr").length;
+    return toConsole && !toFile && columns > 0 ? String(columns) : undefined;
   }
 }

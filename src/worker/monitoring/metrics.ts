@@ -1,3 +1,4 @@
+import { checkNoMoreArguments } from "../../common/arguments.js";
 import { agentChannel } from "../../rendezvous/agent-channel/client.js";
 import { encodeMetric, METRIC_LIMITS, SAMPLE_INTERVAL_MS } from "../../rendezvous/monitoring/telemetry.js";
 
@@ -14,7 +15,8 @@ let hasWarned = false;
  * status page. It is cheap enough for every step, and does nothing outside tsrun. For the whole job, names that end in
  * `PerSecond` or `_per_second` are summed over ranks, and others are averaged.
  */
-export function reportMetrics(metrics: Readonly<Record<string, number>>): void {
+export function reportMetrics(metrics: Readonly<Record<string, number>>, ...extra: never[]): void {
+  checkNoMoreArguments("reportMetrics(metrics)", extra);
   if (typeof metrics !== "object" || metrics === null) {
     throw new TypeError("reportMetrics takes an object of numbers, such as { loss: 0.25 }");
   }

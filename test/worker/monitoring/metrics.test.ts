@@ -15,6 +15,7 @@ function startReporting(body) {
 test("outside tsrun it only checks its argument", () => {
   reportMetrics({ loss: 1 });
   expect(() => reportMetrics({ loss: "1" })).toThrow('"loss" must be a number, but its type is string');
+  expect(() => reportMetrics({ loss: 1 }, 200)).toThrow("takes no more arguments");
   expect(() => reportMetrics(0.5)).toThrow("takes an object of numbers");
 });
 

@@ -37,7 +37,8 @@ export abstract class Variable extends Tensor {
   }
 
   /** Its numbers. On the CPU they are not copied, so later steps overwrite them: copy what you keep. */
-  async read(): Promise<HostTensor> {
+  async read(...extra: never[]): Promise<HostTensor> {
+    checkNoMoreArguments("read()", extra);
     return { data: await this.storage.read(), shape: this.shape };
   }
 
