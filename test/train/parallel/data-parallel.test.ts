@@ -2,6 +2,7 @@ import { readFileSync } from "node:fs";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { Session } from "../../../src/train/engine/run/session.js";
 import * as ts from "../../../src/train/index.js";
+import { describeWith } from "../../support/peers.js";
 import { onEach, openGroups } from "../../support/ranks.js";
 import { scratchFolder } from "../../support/scratch.js";
 import { expectAllClose, expectClose, floats, rows, weightsOf } from "../engine/arrays.js";
@@ -90,7 +91,8 @@ describe("the start", () => {
   });
 });
 
-describe("the exchange", () => {
+// Without the addon, the pass is not cut for buckets, since nothing could send them meanwhile.
+describeWith(["compiler"], "the overlap", () => {
   test.each([true, false])("with overlap %s, buckets leave during or after the backward pass", async (overlap) => {
     const [group] = await openGroups(1);
     const runs = vi.spyOn(Session.prototype, "run");
@@ -103,7 +105,9 @@ describe("the exchange", () => {
     expect([first, last]).toEqual(["2.bias", "0.bias"]);
     expect(stagesBeforeLast - stagesBeforeFirst).toBe(overlap ? 1 : 0);
   });
+});
 
+describe("the exchange", () => {
   test("accumulating sends nothing, and weighs each sample alike", async () => {
     const whole = batchOf(16);
     const weights = await trainOnRanks(2, mlp, async (trainer, rank, group) => {

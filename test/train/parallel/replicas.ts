@@ -47,7 +47,10 @@ export async function expectAsAlone(weights, create, batches, options = {}, tole
 /** Collects what is passed to `console.warn` until the test ends. */
 export function captureWarnings() {
   const warnings = [];
-  const spy = vi.spyOn(console, "warn").mockImplementation((text) => warnings.push(text));
+  const spy = vi.spyOn(console, "warn").mockImplementation((text) => {
+    // Every job says this where there is no addon.
+    if (!text.includes("instead of shared memory")) warnings.push(text);
+  });
   onTestFinished(() => spy.mockRestore());
   return warnings;
 }

@@ -3,6 +3,7 @@ import { lazyNormal, lazyUniform } from "../../../../src/train/engine/random.js"
 import { allocateLarge, roomIn, trackMemory } from "../../../../src/train/engine/run/memory.js";
 import * as ts from "../../../../src/train/index.js";
 import { lazyTensor } from "../../../../src/worker/state/tensors.js";
+import { describeWith } from "../../../support/peers.js";
 
 const counting = () => vi.fn((target, start) => target.set(target.map((_, at) => start + at)));
 const valuesOf = async (variable) => [...(await variable.read()).data];
@@ -67,15 +68,21 @@ test("a program follows a parameter that moves, is released, and is written agai
   expect(await doubled()).toEqual([10, 12]);
 });
 
-test("too little memory is an error that gives the plan", async () => {
+test("too little memory is an error that gives the plan", () => {
   trackMemory(ts, () => ({ weights: 2 ** 30, optimizer: 2 ** 31 }));
   const plan = "weights 1,024 MiB, gradients 0 MiB, optimizer 2,048 MiB, activations";
   expect(() => allocateLarge({ shape: [2 ** 22, 2 ** 22], dtype: "float32" })).toThrow(plan);
-  const outer = ts.compile((x) => x.unsqueeze(0).sub(x.unsqueeze(1)).exp().unsqueeze(2).mul(x).tanh().sum());
-  const error = await outer({ data: new Float32Array(2 ** 14), shape: [2 ** 14] }).catch((thrown) => thrown);
-  expect(error.message).toMatch(/^out of memory: there is no room for the activations/);
-  expect(error.planned.activations).toBeGreaterThan(2 ** 44);
-  expect((await outer({ data: new Float32Array(2), shape: [2] })).data[0]).toBe(0);
+});
+
+// Without the addon, ONNX Runtime allocates most activations itself.
+describeWith(["compiler"], "the planned space", () => {
+  test("is refused if it does not fit, and a smaller batch then runs", async () => {
+    const outer = ts.compile((x) => x.unsqueeze(0).sub(x.unsqueeze(1)).exp().unsqueeze(2).mul(x).tanh().sum());
+    const error = await outer({ data: new Float32Array(2 ** 14), shape: [2 ** 14] }).catch((thrown) => thrown);
+    expect(error.message).toMatch(/^out of memory: there is no room for the activations/);
+    expect(error.planned.activations).toBeGreaterThan(2 ** 44);
+    expect((await outer({ data: new Float32Array(2), shape: [2] })).data[0]).toBe(0);
+  });
 });
 
 test.each([
