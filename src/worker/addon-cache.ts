@@ -38,17 +38,22 @@ function hasProgram(name: string, env: NodeJS.ProcessEnv): boolean {
 /** Gives the path of an addon for this machine. It blocks while this process, or another, compiles it. */
 export function compileIntoCache(env: NodeJS.ProcessEnv): string {
   const name = buildName();
+  const compiler = (env.CC?.trim() || "cc").split(/\s+/)[0]!;
+  const hasCompiler = hasProgram(compiler, env);
+  const noCompiler = new Error(`there is no C compiler (${compiler}); install one, or set CC`);
+  const home = join(env.XDG_CACHE_HOME || join(homedir(), ".cache"), "tsrun", name);
+  const temporary = join(tmpdir(), `tsrun-${process.getuid!()}-${name}`);
+  if (!hasCompiler && ![home, temporary].some(existsSync)) throw noCompiler;
   const inHome = orNothing(() => {
-    const folder = ownFolder(join(env.XDG_CACHE_HOME || join(homedir(), ".cache"), "tsrun", name));
+    const folder = ownFolder(home);
     if (!existsSync(join(folder, "tsrun.node"))) accessSync(folder, constants.W_OK);
     return folder;
   });
-  const folder = inHome ?? ownFolder(join(tmpdir(), `tsrun-${process.getuid!()}-${name}`));
+  const folder = inHome ?? ownFolder(temporary);
   const path = join(folder, "tsrun.node");
   if (existsSync(path)) return path;
 
-  const compiler = (env.CC?.trim() || "cc").split(/\s+/)[0]!;
-  if (!hasProgram(compiler, env)) throw new Error(`there is no C compiler (${compiler}); install one, or set CC`);
+  if (!hasCompiler) throw noCompiler;
   // The build renames its result into place, so ranks may safely race. The lock only spares all but one the work.
   const build = [process.execPath, packageFile("native/build.js"), path];
   const run = ([program, ...args]: string[]) =>

@@ -1,5 +1,7 @@
+import { existsSync } from "node:fs";
 import { describe, expect, test } from "vitest";
 import { runTsrun, startTsrun, writeScript } from "../../support/tsrun.js";
+import { until } from "../../support/until.js";
 import { shell } from "../support.js";
 
 describe.runIf(process.platform === "linux")("a worker that dies of a real-time signal has failed", () => {
@@ -18,9 +20,10 @@ describe.runIf(process.platform === "linux")("a worker that dies of a real-time 
   });
 
   test("and is restarted, though another rank has finished", async () => {
-    const worker = shell('[ $RANK$TSRUN_GENERATION = 11 ] && echo pid $$ && exec sleep 300; echo "done $RANK"');
+    const worker = shell('[ $RANK$TSRUN_GENERATION = 11 ] && echo pid $$ && exec sleep 300; echo "done $RANK $$"');
     const agent = startTsrun(["--nproc-per-node=2", "--max-restarts=1", ...worker]);
-    const [[, pid]] = await Promise.all([agent.waitFor(/^pid (\d+)/), agent.waitFor("done 0")]);
+    const [[, pid], [, other]] = await Promise.all([agent.waitFor(/^pid (\d+)/), agent.waitFor(/^done 0 (\d+)/)]);
+    await until(() => !existsSync(`/proc/${other}`), "rank 0 to be reaped");
     process.kill(Number(pid), 35);
     expect([await agent.exited, agent.matches("done 1").length]).toEqual([0, 1]);
   });
