@@ -1,3 +1,4 @@
+import type { Environment } from "./mpi.js";
 import { expandHostList } from "./slurm-host-list.js";
 
 /** The job step that `srun` started, as one of its tasks sees it. */
@@ -18,8 +19,6 @@ export interface SlurmStep {
   /** An id and a port that all steps of the job share, for steps that each start only a part of one tsrun job. */
   job: { id: string; port: number };
 }
-
-type Environment = Readonly<Record<string, string | undefined>>;
 
 /** Slurm numbers its own steps, such as the shell of `salloc`, down from the top of 32 bits. */
 const FIRST_INTERNAL_STEP = 0xfffffff0;

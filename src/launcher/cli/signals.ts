@@ -4,9 +4,9 @@ import type { Agent } from "../agent/agent.js";
 import { COMMAND_DEFAULTS } from "../options/schema.js";
 import { freezeFamily, sendSignal } from "../processes/process-tree.js";
 
-const PASSED_SIGNALS: NodeJS.Signals[] = ["SIGUSR1", "SIGUSR2"];
+export const PASSED_SIGNALS: NodeJS.Signals[] = ["SIGUSR1", "SIGUSR2"];
 /** Under `npm run`, one Ctrl-C arrives twice: from the terminal, and again from npm. */
-const ECHO_MS = 250;
+export const ECHO_MS = 250;
 
 /** Installed before the agent exists, so that SIGUSR1 does not open the debugger meanwhile. */
 export function holdPassedSignals(): void {

@@ -1,4 +1,5 @@
 // `tsrun --hosts` and `--hostfile`: starts an agent on each machine over ssh, and stays with them until they have ended.
+
 import { randomBytes, randomUUID } from "node:crypto";
 import { readFile, stat } from "node:fs/promises";
 import { isatty } from "node:tty";
@@ -8,6 +9,7 @@ import { numberOfSignal } from "../../common/signals.js";
 import { countOf } from "../../common/wording.js";
 import { packageFile } from "../../package-file.js";
 import type { RunCommand } from "../cli/parse-command-line.js";
+import { ECHO_MS, PASSED_SIGNALS } from "../cli/signals.js";
 import { type AgentLog, createAgentLog } from "../logs/agent-log.js";
 import { openConsoles } from "../logs/console-sink.js";
 import { COMMAND_DEFAULTS, withDefaults, withVariables } from "../options/schema.js";
@@ -22,8 +24,6 @@ const MAX_HOST_FILE_BYTES = 1 << 20;
 const FOLLOW_MS = 5000;
 /** Beyond the workers' shutdown timeout. */
 const EXIT_GRACE_MS = 15_000;
-/** Under `npm run`, one Ctrl-C arrives twice. */
-const ECHO_MS = 250;
 
 async function readHosts({ hosts, hostfile }: RunCommand["commandOptions"]): Promise<Host[]> {
   if (hosts && hostfile) throw new UsageError("give either --hosts or --hostfile, not both");
@@ -76,8 +76,7 @@ function forwardSignals(
     process.kill(process.pid, "SIGSTOP");
   };
   const handlers = new Map<NodeJS.Signals, (signal: NodeJS.Signals) => void>([
-    ["SIGUSR1", send],
-    ["SIGUSR2", send],
+    ...PASSED_SIGNALS.map((signal) => [signal, send] as const),
     ["SIGCONT", send],
     ["SIGTSTP", pause],
     ...(chosen ?? COMMAND_DEFAULTS.signalsToHandle).map((signal) => [signal, stop] as const),

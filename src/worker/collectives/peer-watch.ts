@@ -25,7 +25,7 @@ type Presence = { kind: "here"; stream: string; sequence: number; rank: number }
 type Notice = Failure | Departure | Inquiry | Presence;
 
 /** A peer that fails or leaves says why over other connections, so the reason may come just after a link breaks. */
-const WAIT_FOR_REASON_MS = 250;
+export const WAIT_FOR_REASON_MS = 250;
 const INQUIRY_MS = 250;
 const MAX_REASON_LENGTH = 2000;
 

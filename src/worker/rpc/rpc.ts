@@ -5,6 +5,7 @@ import { TimeoutError } from "../../common/errors.js";
 import { checkRank, checkWaitOptions } from "../collectives/arguments.js";
 import type { Communicator } from "../collectives/communicator.js";
 import { Group } from "../collectives/group.js";
+import { WAIT_FOR_REASON_MS } from "../collectives/peer-watch.js";
 import { describePeer, describePeers, type Peer, PeerError } from "../errors.js";
 import type { ProcessGroup } from "../process-group.js";
 import { type PeerInfo, UnreachableError } from "../transport/connector.js";
@@ -49,8 +50,6 @@ interface Callee {
 }
 
 const MAX_CALLS_IN_FLIGHT = 65_536;
-/** A rank that fails says why over other links, so the reason may come just after this one breaks. */
-const WAIT_FOR_REASON_MS = 250;
 
 const endpointCounts = new WeakMap<Group, number>();
 
