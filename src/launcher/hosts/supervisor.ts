@@ -1,5 +1,6 @@
 // Runs on each host of `tsrun --hosts`. It starts the agent, passes signals on, and stops it if the connection is lost.
 // It is a process apart from the agent so that it still listens while the agent is paused.
+
 import { once } from "node:events";
 import { type AddressInfo, createServer } from "node:net";
 import { hostname } from "node:os";
@@ -12,6 +13,7 @@ import { validateJson } from "../../common/validate.js";
 import { packageFile, packageVersion } from "../../package-file.js";
 import { parseCommandLine, type RunCommand } from "../cli/parse-command-line.js";
 import { resolveConfig } from "../options/config.js";
+import { freezeFamily, sendSignal } from "../processes/process-tree.js";
 import { HEARTBEAT_MS, MARKER, type Order, order, type Report, SILENCE_MS, SUPERVISOR_VARIABLE } from "./protocol.js";
 
 /** An agent gets this long, beyond its workers' shutdown timeout, before it is killed. */
@@ -41,13 +43,13 @@ class Supervisor {
   #args: string[] = [];
   #graceMs = EXIT_GRACE_MS;
   #agent: ResultPromise | undefined;
-  #isPaused = false;
+  #paused: number[] | undefined;
   /** Counted in ticks, so that a pause of this whole machine is not taken for silence. */
   #silentTicks = 0;
 
   async run(): Promise<void> {
     const ticker = setInterval(() => {
-      if (!this.#isPaused && ++this.#silentTicks * HEARTBEAT_MS > SILENCE_MS) this.#input.close();
+      if (!this.#paused && ++this.#silentTicks * HEARTBEAT_MS > SILENCE_MS) this.#input.close();
     }, HEARTBEAT_MS);
     for (const signal of ["SIGHUP", "SIGTERM"]) process.on(signal, () => this.#input.close());
     try {
@@ -66,8 +68,20 @@ class Supervisor {
     if (message.type === "prepare") await this.#prepare(message.args, message.env);
     if (message.type === "start") this.#start(message.flags);
     if (message.type !== "signal") return;
-    this.#isPaused = message.signal === "SIGTSTP";
-    this.#agent?.kill(message.signal as NodeJS.Signals);
+    this.#resume();
+    if (message.signal === "SIGTSTP") this.#pause();
+    else this.#agent?.kill(message.signal as NodeJS.Signals);
+  }
+
+  /** The agent cannot pause itself here: with no shell above its process group, Linux discards its SIGTSTP. */
+  #pause(): void {
+    const pid = this.#agent?.pid;
+    this.#paused = pid === undefined ? [] : freezeFamily({ leaders: [pid], marks: [], since: 0 });
+  }
+
+  #resume(): void {
+    for (const pid of this.#paused ?? []) sendSignal(pid, "SIGCONT");
+    this.#paused = undefined;
   }
 
   /** Finds what is missing here, such as the script, before any host has started anything. */
@@ -86,6 +100,8 @@ class Supervisor {
     this.#agent = execa(process.execPath, args, {
       stdio: ["ignore", "inherit", "inherit"],
       reject: false,
+      // In a session of its own, so that it and all its descendants can be paused as one family.
+      detached: true,
       forceKillAfterDelay: false,
     });
     void this.#agent.then(({ exitCode, signal }) => {
@@ -97,7 +113,7 @@ class Supervisor {
   async #stopAgent(): Promise<void> {
     const agent = this.#agent;
     if (!agent) return;
-    agent.kill("SIGCONT");
+    this.#resume();
     agent.kill("SIGTERM");
     const timer = setTimeout(() => agent.kill("SIGKILL"), this.#graceMs);
     await agent;

@@ -73,7 +73,10 @@ describeWith(["ssh", "pytorch", "namespaces", "root"], "tsrun --hosts", () => {
     expect(commandLines.join()).not.toContain(token);
 
     job.kill("SIGTSTP");
-    await until(() => ranks.every(({ pid }) => isStopped(pid)), "the workers to pause");
+    await until(
+      () => ranks.every(({ pid, agent }) => isStopped(pid) && isStopped(agent)) && isStopped(job.pid),
+      "the workers to pause",
+    );
     job.kill("SIGCONT");
     await until(() => !ranks.some(({ pid }) => isStopped(pid)), "the workers to go on");
     job.kill("SIGINT");
