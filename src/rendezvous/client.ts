@@ -115,9 +115,9 @@ export class RendezvousClient extends EventEmitter<ClientEvents> {
     this.#send({ type: "report", report: this.#report, sentAt: Date.now() });
   }
 
-  /** Answers a `check`, and leaves the rest of the report as it is. */
-  reportHealth(health: Report["health"]): void {
-    this.report({ ...this.#report, health });
+  /** Changes part of the report, and leaves the rest as it is. `health` answers a `check`. */
+  amendReport(change: Pick<Report, "health" | "hasSuspended">): void {
+    this.report({ ...this.#report, ...change });
   }
 
   /** Tells the server what the workers are doing. It is dropped while the connection is down or clogged. */

@@ -98,6 +98,8 @@ const report = z.object({
   failures,
   /** With `idle`: a free port, which becomes MASTER_PORT if this node gets rank 0. */
   masterPort: z.optional(between(0, 65535)),
+  /** With `idle`: workers remain, suspended until the next generation. */
+  hasSuspended: z.optional(z.boolean()),
   /** A worker here made a commit in this generation. */
   committed: z.optional(z.boolean()),
   /** The latest health check: the `round` of the directive that asked for it, and why it failed if it did. */

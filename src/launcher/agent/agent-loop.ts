@@ -127,11 +127,13 @@ export class AgentLoop {
   async #wait({ reason, spare, isBackoff, setAside }: Extract<Directive, { kind: "wait" }>): Promise<void> {
     this.events.emit("event", { type: "waiting", reason, spare, ...(isBackoff && { backoff: true }) });
     // Suspended workers may hold the only copy of the state, so they stay until the job has gone on without them.
-    if (setAside && (spare || setAside.cause === "drained")) await this.workers.stop("SIGTERM");
+    if (!setAside || !(spare || setAside.cause === "drained")) return;
+    await this.workers.stop("SIGTERM");
+    this.#client.amendReport({ hasSuspended: false });
   }
 
   #checkHealth(round: number): void {
-    this.#healthCheck?.start((fault) => this.#client.reportHealth({ round, fault }));
+    this.#healthCheck?.start((fault) => this.#client.amendReport({ health: { round, fault } }));
   }
 
   async #run(assignment: Assignment): Promise<void> {
@@ -152,7 +154,8 @@ export class AgentLoop {
     await (stop.setAside?.cause === "drained" ? this.workers.stop("SIGTERM") : this.workers.standDown(stop));
     const masterPort = await this.masterPorts.next();
     const failures = this.assignment?.generation === generation ? this.workers.failures : [];
-    this.#client.report({ generation, state: "idle", failures, masterPort, committed: this.#hasCommitted });
+    const [committed, hasSuspended] = [this.#hasCommitted, this.workers.live.size > 0];
+    this.#client.report({ generation, state: "idle", failures, masterPort, committed, hasSuspended });
   }
 
   #report(state: Report["state"]): void {

@@ -53,10 +53,18 @@ function describeLastFailure(job: Readonly<Job>, { history }: JobMonitor): Failu
   return { kind, generation, time, summary, message, host, rank, pid, exitCode, signal };
 }
 
+/** An agent does not report that it has started its workers, so its last `idle` may be from an earlier generation. */
+function hasStopped({ report, assignment }: Node): boolean {
+  return report.state === "idle" && report.generation >= (assignment?.generation ?? 0);
+}
+
 function stateOf(node: Node, { phase }: Readonly<Job>): NodeStatus["state"] {
   if (node.away) return "disconnected";
   if (node.leaving) return "leaving";
-  if (node.setAside && node.report.state === "idle") return "setAside";
+  if (node.setAside && hasStopped(node)) {
+    // `tsrunctl drain` waits for this state, after which somebody may switch the machine off.
+    return node.setAside.cause === "drained" && node.report.hasSuspended ? "stopping" : "setAside";
+  }
   if (node.told?.kind === "check") return "checking";
   if (node.succeeded) return "succeeded";
   if (node.assignment && phase.name === "ended") return "ended";

@@ -2,7 +2,7 @@ import { expect, test } from "vitest";
 import { viewKeyOf } from "../../../src/rendezvous/status/view-key.js";
 import { countElastically, endlessJob, training } from "../../deploy/support/jobs.js";
 import { freePort, isAlive, startTsrun } from "../../support/tsrun.js";
-import { entered, exitCodes, newJob } from "../support.js";
+import { entered, exitCodes, fixture, newJob } from "../support.js";
 import { runCtl } from "./support.js";
 
 const env = { TSRUN_TOKEN: "secret" };
@@ -40,6 +40,36 @@ test("the hosting node is drained at a commit and readmitted, with the state kep
   job.finish();
   expect(await exitCodes(host, other)).toEqual([0, 0]);
 });
+
+test.each(["running", "suspended"])(
+  "drain does not return while a worker that was %s is still there",
+  async (state) => {
+    const [job, endpoint] = [endlessJob(fixture("count-and-linger.ts")), `127.0.0.1:${await freePort()}`];
+    const start = (rank) =>
+      startTsrun(
+        ["--nnodes=2", "--max-restarts=1", `--node-rank=${rank}`, `--rdzv-endpoint=${endpoint}`, ...job.command],
+        { env },
+      );
+    const host = start(0);
+    await host.waitFor("hosting");
+    const other = start(1);
+    const [worker] = await training([host, other], 2);
+    if (state === "suspended") {
+      other.kill("SIGKILL");
+      await host.waitFor(/waiting for 1 more/);
+    }
+
+    const drain = (...flags) => runCtl(["drain", "0", `--endpoint=${endpoint}`, "--force", ...flags], env);
+    expect(await drain("--timeout=0.3")).toMatchObject({
+      exitCode: 1,
+      stderr: expect.stringContaining("still stopping"),
+    });
+    expect(isAlive(worker.pid)).toBe(true);
+    job.finish();
+    expect((await drain()).exitCode).toBe(0);
+    expect(isAlive(worker.pid)).toBe(false);
+  },
+);
 
 test("the status key, a wrong token, an unknown node and a node that the job needs are all refused", async () => {
   const job = await newJob(2);
