@@ -114,7 +114,10 @@ export class ExponentialMovingAverage implements Stateful {
 
   async #swap(averages: Map<string, Shard>): Promise<void> {
     for (const [name, shard] of averages) {
-      const [weights, average] = [await localWeights(this.#parameters.get(name)!), shard.values()];
+      const parameter = this.#parameters.get(name)!;
+      const [weights, average] = [await localWeights(parameter), shard.values()];
+      const spread = ParameterShard.of(parameter);
+      if (spread) spread.isAveraged = !spread.isAveraged;
       for (let i = 0; i < weights.length; i++) {
         const weight = weights[i]!;
         weights[i] = average[i]!;

@@ -106,6 +106,8 @@ const parameterShards = new WeakMap<Variable, ParameterShard>();
 export class ParameterShard extends Shard {
   /** Until the ranks have been given rank 0's weights, whole values stay with the parameter. */
   isSynchronised = false;
+  /** Whether it holds a moving average for now. The trainer refuses to gather such shards together with others. */
+  isAveraged = false;
 
   constructor(readonly parameter: Variable) {
     super(parameter.shape);
