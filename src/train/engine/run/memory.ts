@@ -1,7 +1,7 @@
 // The engine's large arrays, and what is said when there is no room for one.
-import { readFileSync } from "node:fs";
 import { markAsUntransferable } from "node:worker_threads";
 import { ELEMENT_TYPES } from "../../../worker/element-types.js";
+import { commitCopies, describeBytes, freeBytes } from "../../../worker/memory.js";
 import { byteLengthOf, describeType, type Elements, sizeOf, type ValueType } from "../graph/graph.js";
 import { engineAddon } from "./addon.js";
 
@@ -30,10 +30,6 @@ export function trackMemory(owner: object, usage: Usage): void {
   usages.set(owner, usage);
 }
 
-function describeBytes(bytes: number): string {
-  return `${(bytes / MIB).toLocaleString("en-US", { maximumFractionDigits: bytes < 10 * MIB ? 1 : 0 })} MiB`;
-}
-
 /** There was no room for an array. `planned` is what this process's trainers and programs need in all. */
 export class OutOfMemoryError extends Error {
   override readonly name = "OutOfMemoryError";
@@ -49,51 +45,18 @@ export class OutOfMemoryError extends Error {
       for (const kind of kinds) this.planned[kind] += usage[kind] ?? 0;
     }
     const figures = kinds.map((kind) => `${kind} ${describeBytes(this.planned[kind])}`).join(", ");
+    const copies =
+      commitCopies.bytes > 0 ? `, and runElastic keeps ${describeBytes(commitCopies.bytes)} of copies` : "";
     this.message =
-      `out of memory: ${problem}. This process plans for ${figures}. A smaller batch or activationCheckpoint() ` +
-      "reduces the activations, and the trainer's shard option reduces the rest";
+      `out of memory: ${problem}. This process plans for ${figures}${copies}. A smaller batch or ` +
+      "activationCheckpoint() reduces the activations, and the trainer's shard option reduces the rest";
   }
-}
-
-/** What the kernel says about memory, in bytes. `limit` and `belowLimit` are those of this process's control group. */
-export interface MemoryState {
-  available: number;
-  cached: number;
-  freeSwap: number;
-  limit: number;
-  belowLimit: number;
-  resident: number;
-}
-
-/** The most that could still be allocated. A control group counts cached files as used, though it can drop them. */
-export function roomIn({ available, cached, freeSwap, limit, belowLimit, resident }: MemoryState): number {
-  return Math.max(Math.min(available, limit - resident, belowLimit + cached), 0) + freeSwap;
-}
-
-/** Linux grants more than it has and kills the process later, so it has to be asked first. */
-function room(): number {
-  let text: string;
-  try {
-    text = readFileSync("/proc/meminfo", "latin1");
-  } catch {
-    return Number.POSITIVE_INFINITY;
-  }
-  const field = (name: string): number =>
-    1024 * Number(new RegExp(`^${name}: +(\\d+)`, "m").exec(text)?.[1] ?? "Infinity");
-  return roomIn({
-    available: field("MemAvailable"),
-    cached: field("Cached"),
-    freeSwap: field("SwapFree"),
-    limit: process.constrainedMemory() || Number.POSITIVE_INFINITY,
-    belowLimit: process.availableMemory(),
-    resident: process.memoryUsage.rss(),
-  });
 }
 
 /** Zeros that are really there: in huge pages where the addon can ask for those, and counted by the next call. */
 export function allocateBytes(bytes: number, what: string): ArrayBuffer {
   const isLarge = bytes >= MIB;
-  const left = isLarge ? room() : bytes;
+  const left = isLarge ? freeBytes() : bytes;
   const problem = (): string => `there is no room for ${what}, ${describeBytes(bytes)}`;
   if (bytes > left) throw new OutOfMemoryError(`${problem()}, in the ${describeBytes(left)} that are left`);
   let buffer: ArrayBuffer;

@@ -1,7 +1,8 @@
 import { expect, test, vi } from "vitest";
 import { lazyNormal, lazyUniform } from "../../../../src/train/engine/random.js";
-import { allocateLarge, roomIn, trackMemory } from "../../../../src/train/engine/run/memory.js";
+import { allocateLarge, trackMemory } from "../../../../src/train/engine/run/memory.js";
 import * as ts from "../../../../src/train/index.js";
+import { roomIn } from "../../../../src/worker/memory.js";
 import { lazyTensor } from "../../../../src/worker/state/tensors.js";
 import { describeWith } from "../../../support/peers.js";
 
