@@ -31,6 +31,8 @@ export interface CommunicatorOptions {
 
 /** This rank's part in one generation: what a group and its subgroups share, and lose together. */
 export class Communicator implements StreamHost {
+  /** Work that has more calls to make, such as a background save. Closing a group waits for it. */
+  readonly backgroundWork = new Set<Promise<void>>();
   readonly rank: number;
   readonly peers: readonly PeerInfo[];
   readonly timeoutMs: number;

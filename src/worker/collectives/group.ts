@@ -222,6 +222,8 @@ export class Group implements ProcessGroup {
 
   async #close(): Promise<void> {
     const { communicator } = this.#job;
+    const { backgroundWork } = communicator;
+    if (backgroundWork.size > 0) await Promise.race([Promise.allSettled(backgroundWork), communicator.ended]);
     await this.#order.drained;
     await Promise.all(communicator.streamsUnder(this.#path).map((stream) => stream.drained()));
     if (this.#path) return communicator.closeUnder(this.#path);
