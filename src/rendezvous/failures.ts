@@ -7,7 +7,7 @@ export function rootCauseFirst(failures: Iterable<Failure>): Failure[] {
   // A rank that finished early is suspected only if nothing else explains the failure.
   const hasPrimary = all.some(({ secondary }) => !secondary);
   return all
-    .filter(({ exitCode, secondary }) => !(hasPrimary && secondary && exitCode === 0))
+    .filter(({ exitCode, secondary, leftGroup }) => !(hasPrimary && secondary && (exitCode === 0 || leftGroup)))
     .sort((a, b) => Number(a.secondary ?? false) - Number(b.secondary ?? false) || a.time - b.time)
     .slice(0, RENDEZVOUS_LIMITS.failures);
 }
@@ -26,6 +26,7 @@ export function describeFailure(failure: Failure): string {
   const who = `${rank === undefined ? "a worker" : `rank ${rank}`} (${host}${pid === undefined ? "" : `, pid ${pid}`})`;
   if (kind === "hang") return `${who} hung${guess ? " (a guess)" : ""}`;
   if (signal !== undefined) return `${who} was killed by ${signal}`;
+  if (failure.leftGroup) return `${who} destroyed its process group while other ranks still needed it`;
   if (exitCode === 0) return `${who} exited with code 0 while other ranks still needed it`;
   if (exitCode !== undefined) return `${who} exited with code ${exitCode}`;
   return secondary ? `${who} lost a peer` : `${who} failed`;

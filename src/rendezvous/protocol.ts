@@ -80,6 +80,8 @@ const failure = z.object({
   secondary: z.optional(z.boolean()),
   /** With `hang`: the evidence does not single this rank out. */
   guess: z.optional(z.boolean()),
+  /** It was still running, but had destroyed its process group. */
+  leftGroup: z.optional(z.boolean()),
   /** A restart on this node cannot help, as with a missing script. */
   fatal: z.optional(z.boolean()),
 });

@@ -18,7 +18,7 @@ export interface Command {
   standbyArgs?: string[];
   /** Whether the worker loads our preload. */
   isNode: boolean;
-  /** Whether `program` is a Python interpreter that we chose. */
+  /** Whether `program` is a Python interpreter. */
   isPython?: boolean;
   /** To be said once, before any worker starts. */
   warning?: string | undefined;
@@ -115,6 +115,7 @@ function program(name: string, env: Environment, cwd: string): Command {
   }
   const [interpreter, ...leadingArgs] = hiddenInterpreter(name, path);
   if (interpreter) return { program: interpreter, leadingArgs: [...leadingArgs, path], isNode: false };
+  if (/^python[\d.]*$/.test(basename(path))) return { program: path, leadingArgs: [], isNode: false, isPython: true };
   // Another installation of Node may be too old for the preload.
   const isNode = basename(path) === "node" && statSync(path).ino === statSync(process.execPath).ino;
   return { program: path, leadingArgs: isNode ? [PRELOAD] : [], isNode };

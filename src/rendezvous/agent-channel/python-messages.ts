@@ -13,8 +13,8 @@ export type FromPython =
   | { type: "pythonStarted"; pid: number; dumps: boolean }
   /** Its thread is running, and will answer a `question`. */
   | { type: "pythonListening"; threadId: number }
-  /** A collective has begun or ended. */
-  | { type: "collectives"; count: number; isWaiting: boolean }
+  /** A collective has begun or ended, or the script `hasLeft` by destroying its process group. */
+  | { type: "collectives"; count: number; isWaiting: boolean; hasLeft: boolean }
   | { type: "calls"; calls: Call[] }
   | { type: "answer"; question: number; frames: string[] }
   /** It is about to connect to the job's TCPStore. With `mustOpen`, nobody else is going to ask for one. */
@@ -24,6 +24,7 @@ export type FromPython =
   | { type: "importing" }
   | { type: "warmStart"; packages: string[]; obstacle: string | null }
   | { type: "coldStart"; why: string }
+  | { type: "lateDifference"; why: string }
   | { type: "lateVariable"; why: string }
   // And from a standby:
   | { type: "preloaded"; packages: string[]; obstacle: string | null }
