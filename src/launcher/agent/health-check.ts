@@ -1,9 +1,9 @@
-import { once } from "node:events";
 import { setTimeout as delay } from "node:timers/promises";
 import { execa } from "execa";
 import { deferred, formatSeconds, within } from "../../common/deadline.js";
 import { messageOf } from "../../common/errors.js";
 import { AwakeTimer } from "../../rendezvous/awake-time.js";
+import { exitStatusOf } from "../processes/exit-status.js";
 import type { NodeContext } from "../processes/node-context.js";
 import { MARK_VARIABLE } from "../processes/process-tree.js";
 
@@ -83,9 +83,9 @@ export class HealthCheck {
     const timer = new AwakeTimer(timeoutMs, () =>
       ending.resolve(`did not finish in ${formatSeconds(timeoutMs)} (--health-check-timeout)`),
     );
-    this.#exited = once(child, "exit").then(([code, killedBy]) => {
+    this.#exited = exitStatusOf(child).then(({ exitCode: code, signal: killedBy }) => {
       ending.resolve(code === 0 ? undefined : killedBy ? `was killed by ${killedBy}` : `exited with code ${code}`);
-    }, ending.reject);
+    });
     try {
       const fault = await within(ending.promise, "the health check", { signal });
       if (fault === undefined) return undefined;

@@ -6,6 +6,7 @@ import { validateJson } from "../../common/validate.js";
 import { packageVersion } from "../../package-file.js";
 import type { ConsoleSink, Consoles } from "../logs/console-sink.js";
 import { type ByteString, fromByteString, LineSplitter } from "../logs/line-splitter.js";
+import { exitStatusOf } from "../processes/exit-status.js";
 import { HEARTBEAT_MS, MARKER, type Order, report } from "./protocol.js";
 
 /** ssh's exit code when it could not connect, or the connection broke. */
@@ -59,7 +60,9 @@ export class SshConnection {
       this.#complaints = `${this.#complaints} ${line.trim()}`.slice(-MAX_KEPT_CHARACTERS);
       return true;
     });
-    this.exited = this.#ssh.then(({ exitCode = CONNECTION_LOST, code }) => {
+    const status = this.#ssh.pid === undefined ? undefined : exitStatusOf(this.#ssh);
+    this.exited = Promise.all([this.#ssh, status]).then(([{ code }, ending]) => {
+      const exitCode = ending?.exitCode ?? CONNECTION_LOST;
       clearInterval(this.#heartbeat);
       const cause =
         code === "ENOENT" ? "ssh is not on this machine's PATH" : this.#complaints.trim() || `exit code ${exitCode}`;

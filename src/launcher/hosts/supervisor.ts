@@ -13,6 +13,7 @@ import { validateJson } from "../../common/validate.js";
 import { packageFile, packageVersion } from "../../package-file.js";
 import { parseCommandLine, type RunCommand } from "../cli/parse-command-line.js";
 import { resolveConfig } from "../options/config.js";
+import { exitStatusOf } from "../processes/exit-status.js";
 import { freezeFamily, sendSignal } from "../processes/process-tree.js";
 import { HEARTBEAT_MS, MARKER, type Order, order, type Report, SILENCE_MS, SUPERVISOR_VARIABLE } from "./protocol.js";
 
@@ -104,7 +105,8 @@ class Supervisor {
       detached: true,
       forceKillAfterDelay: false,
     });
-    void this.#agent.then(({ exitCode, signal }) => {
+    if (this.#agent.pid === undefined) this.#input.close();
+    void exitStatusOf(this.#agent).then(({ exitCode, signal }) => {
       this.exitCode = exitCode ?? 128 + (numberOfSignal(signal) ?? 0);
       this.#input.close();
     });

@@ -21,7 +21,7 @@ export function nodeEnvironment(config: Config, localRank: number): Environment 
     ROLE_NAME: config.role,
     TORCHELASTIC_MAX_RESTARTS: String(config.settings.maxRestarts),
     TORCHELASTIC_RUN_ID: config.jobId,
-    // "True" would have PyTorch look for its own kind of store in the agent. This way rank 0 hosts one.
+    // "True" would promise a store at MASTER_PORT, but the agent opens one only when our module in a worker asks.
     TORCHELASTIC_USE_AGENT_STORE: "False",
     TORCHELASTIC_SIGNALS_TO_HANDLE: env.TORCHELASTIC_SIGNALS_TO_HANDLE ?? "SIGTERM,SIGINT,SIGHUP,SIGQUIT",
     TORCH_NCCL_ASYNC_ERROR_HANDLING: env.TORCH_NCCL_ASYNC_ERROR_HANDLING ?? "1",

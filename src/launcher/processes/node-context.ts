@@ -6,6 +6,7 @@ import { finishLogFiles } from "../logs/log-file.js";
 import { LogFolder } from "../logs/log-folder.js";
 import type { Config } from "../options/config.js";
 import { DESCRIPTORS_PER_WORKER, DESCRIPTORS_TO_START, requireDescriptors } from "./descriptors.js";
+import { findEventLoop } from "./exit-status.js";
 import { Guardian } from "./guardian.js";
 import { planBinding } from "./numa.js";
 import { PipeSupply } from "./pipes.js";
@@ -30,6 +31,7 @@ export interface NodeContext {
 /** Adds to `cleanUps` as it goes, so that they also undo an attempt that fails. They run last to first. */
 export function openNode(config: Config, log: AgentLog, consoles: Consoles, cleanUps: (() => unknown)[]): NodeContext {
   const { workers, command } = config;
+  findEventLoop();
   const who = `the agent, with ${countOf(workers, "worker")} to start,`;
   requireDescriptors(DESCRIPTORS_PER_WORKER * workers + DESCRIPTORS_TO_START, who);
   cleanUps.push(

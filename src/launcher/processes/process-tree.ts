@@ -82,16 +82,12 @@ function listProcesses(): ProcessEntry[] {
   }
 }
 
-/** Reads /proc/PID/stat, and gives its fields by their numbers in proc(5), from 3 on. */
-export function statFields(pid: number): ((field: number) => string | undefined) | undefined {
-  const stat = readProc(pid, "stat");
-  const fields = stat.slice(stat.lastIndexOf(")") + 2).split(" ");
-  return stat === "" ? undefined : (field) => fields[field - 3];
-}
-
 function describeProcess(pid: number): ProcessEntry | undefined {
-  const field = statFields(pid);
-  if (field === undefined) return undefined;
+  const stat = readProc(pid, "stat");
+  if (stat === "") return undefined;
+  const afterName = stat.slice(stat.lastIndexOf(")") + 2).split(" ");
+  // By their numbers in proc(5).
+  const field = (number: number): string | undefined => afterName[number - 3];
   const [parent, group, session] = [Number(field(4)), Number(field(5)), Number(field(6))];
   return { pid, parent, group, session, isZombie: field(3) === "Z", started: Number(field(22)) };
 }

@@ -18,11 +18,11 @@ import type { Relay } from "../logs/output-relay.js";
 import type { Environment } from "../options/launch-options.js";
 import { readProc } from "../read-proc.js";
 import { DESCRIPTORS_TO_START, requireDescriptors } from "./descriptors.js";
+import { exitStatusOf } from "./exit-status.js";
 import type { Guardian } from "./guardian.js";
 import { OutputReader, type OutputSource } from "./output-reader.js";
 import type { PipeSupply } from "./pipes.js";
 import { groupHasMembers, MARK_VARIABLE, sendSignal, wouldDieOf } from "./process-tree.js";
-import { RealtimeSignalWatch } from "./realtime-signals.js";
 import { Terminal, type TerminalSupply } from "./terminals.js";
 
 export interface ProcessSpec {
@@ -157,9 +157,7 @@ export class WorkerProcess extends EventEmitter<ProcessEvents> {
   }
 
   async #run(): Promise<Exit> {
-    const watch = new RealtimeSignalWatch(() => this.pid);
-    const ending = await this.#start(watch).catch((startError): Partial<Exit> => ({ startError }));
-    watch.finish();
+    const ending = await this.#start().catch((startError): Partial<Exit> => ({ startError }));
     const byAgent = this.#signalsSent.has(ending.signal ?? "");
     const exit: Exit = { ...ending, time: Date.now(), stoppedAt: this.#stoppedAt, byAgent };
 
@@ -196,7 +194,7 @@ export class WorkerProcess extends EventEmitter<ProcessEvents> {
     while (mayGoOn()) await delay(25);
   }
 
-  async #start(watch: RealtimeSignalWatch): Promise<Partial<Exit>> {
+  async #start(): Promise<Partial<Exit>> {
     const { program, args, env, cwd } = this.spec;
     const { guardian } = this.supplies;
     const mark = guardian.newMark();
@@ -222,17 +220,9 @@ export class WorkerProcess extends EventEmitter<ProcessEvents> {
     if (child.pid === undefined) throw (await child).cause;
     guardian.watch(child.pid, mark);
     for (const stream of STREAMS) if (child[stream]) this.#sources[stream] = child[stream].pause();
-    const channel = child.stdio[CHANNEL_FD] as Socket;
-    this.#listenTo(channel);
-
-    channel.on("end", () => watch.look());
+    this.#listenTo(child.stdio[CHANNEL_FD] as Socket);
     // execa's own promise would also wait for descendants that have kept the channel open.
-    return new Promise((resolve) =>
-      child.once("exit", (exitCode, named) => {
-        const signal = watch.finish() ?? named;
-        resolve(signal ? { signal } : { exitCode: exitCode! });
-      }),
-    );
+    return exitStatusOf(child);
   }
 
   /** What to give the process as stdout and stderr. `writeFds` gets those that are to be closed once it has them. */

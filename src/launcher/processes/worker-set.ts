@@ -1,4 +1,3 @@
-import { setImmediate as nextTurn } from "node:timers/promises";
 import { formatSeconds } from "../../common/deadline.js";
 import type { WorkerMessage } from "../../rendezvous/agent-channel/messages.js";
 import { rootCauseFirst } from "../../rendezvous/failures.js";
@@ -62,8 +61,6 @@ export class WorkerSet {
     const all = Array.from({ length: this.node.config.workers }, (_, localRank) => localRank);
     const vacant = all.filter((localRank) => !this.live.has(localRank));
     const prepared = await this.node.logFolder.prepare(placement.restarts, vacant);
-    // In this turn, Node might reap a worker that dies at once before its signal is known: see realtime-signals.ts.
-    await nextTurn();
     for (const [localRank, files] of prepared) {
       // A listener may have stopped the agent meanwhile.
       if (this.#phase !== "running" || this.#generation !== placement.generation) return;

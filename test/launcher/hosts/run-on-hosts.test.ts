@@ -62,6 +62,14 @@ describeWith(["ssh", "pytorch", "namespaces", "root"], "tsrun --hosts", () => {
     expect(job.matches(/job failed: rank 1 .* exited with code 42/)).toHaveLength(1);
   });
 
+  test.each(["the first agent", "its ssh"])("does not succeed if %s dies of a real-time signal", async (victim) => {
+    const job = (await startSshHosts()).start(["--hosts", "a", ...endlessJob().command]);
+    const [{ agent }] = await training([job], 1);
+    const ssh = Number(readFileSync(`/proc/${job.pid}/task/${job.pid}/children`, "utf8"));
+    process.kill(victim === "its ssh" ? ssh : agent, 34);
+    expect(await job.exited).toBe(victim === "its ssh" ? 255 : 162);
+  });
+
   test("keeps its token off every command line, pauses on Ctrl-Z, and leaves nothing after Ctrl-C", async () => {
     const job = (await startSshHosts()).start(["--hosts", "a,b", ...endlessJob().command]);
     const ranks = await training([job], 2);
