@@ -11,10 +11,8 @@ import { UsageError } from "../options/usage-error.js";
 import { help } from "./flags.js";
 import { parseCommandLine, type RunCommand } from "./parse-command-line.js";
 import { noticesOfChangedVariables, refuseChangedArguments } from "./raw-bytes.js";
-import { abandonOutput, handleSignals, holdPassedSignals } from "./signals.js";
-
-/** After a signal, output that nobody is reading is given up after this long. */
-const FLUSH_MS = 2000;
+import { handleSignals, holdPassedSignals } from "./signals.js";
+import { abandonOutputSoon } from "./stop-signals.js";
 
 /** Resolves to the exit code. */
 export async function main(argv: readonly string[]): Promise<number> {
@@ -63,7 +61,7 @@ async function run({ options, commandOptions, notices }: RunCommand): Promise<nu
 
   const outcome = await agent.run();
   if (outcome.status !== "succeeded") agent.log.error(summarize(outcome));
-  if (outcome.status === "cancelled") setTimeout(() => abandonOutput(outcome.exitCode), FLUSH_MS).unref();
+  if (outcome.status === "cancelled") abandonOutputSoon(outcome.exitCode);
   if (outcome.status === "failed") recordForParent(outcome, agent.log.warn);
   return outcome.exitCode;
 }

@@ -8,7 +8,9 @@ import { codeOf, messageOf } from "../../common/errors.js";
 import { describeMilestone } from "../../rendezvous/machine/milestones.js";
 import type { RendezvousServer, RendezvousServerOptions } from "../../rendezvous/server.js";
 import { linkTo, viewKeyOf } from "../../rendezvous/status/view-key.js";
+import { abandonOutputSoon, onStopSignals } from "../cli/stop-signals.js";
 import { createAgentLog, LOG_FORMATS, type LogFormat, type LogRecord } from "../logs/agent-log.js";
+import { openConsoles } from "../logs/console-sink.js";
 import { printable } from "./table.js";
 
 interface ServeArguments {
@@ -54,20 +56,21 @@ async function serve(options: ServeArguments): Promise<void> {
   const { endpoint, "tls-cert": certFile, "tls-key": keyFile, "log-format": format } = options;
   const token = process.env.TSRUN_TOKEN || undefined;
   const tls = certFile === undefined ? undefined : readIdentity(certFile, keyFile!);
-  const stopped = deferred<string>();
-  for (const signal of STOP_SIGNALS) process.once(signal, stopped.resolve);
   // Unhandled, SIGUSR1 would open Node's debugger, and a closed pipe would take every job's server with it.
   process.on("SIGUSR1", () => {});
   process.stdout.on("error", () => {});
 
-  const sink = { say: (line: string) => void process.stdout.write(`${line}\n`) };
-  const log = createAgentLog(sink, "info", { format, toText });
+  // A terminal or a disk that blocks must not hold up the heartbeats of every job on this server.
+  const consoles = openConsoles(process.stdout, process.stderr);
+  const log = createAgentLog(consoles.stdout, "info", { format, toText });
+  const stopped = deferred<string>();
+  const stopListening = onStopSignals({ signals: STOP_SIGNALS }, log, stopped.resolve);
   const server = await listen({ ...endpoint, token, tls });
   server.on("milestone", (jobId, milestone) =>
     log.info(`job ${JSON.stringify(jobId)}: ${describeMilestone(milestone)}`, { jobId, event: milestone.type }),
   );
   server.on("cleared", (jobId) => log.info(`job ${JSON.stringify(jobId)}: cleared`, { jobId, event: "cleared" }));
-  if (!token) process.stderr.write("tsrunctl: TSRUN_TOKEN is not set, so whoever reaches this port can join any job\n");
+  if (!token) consoles.stderr.say("tsrunctl: TSRUN_TOKEN is not set, so whoever reaches this port can join any job");
   log.info(`listening on ${formatEndpoint(server)}${tls ? " with TLS" : ""}`);
   const host = ["0.0.0.0", "::"].includes(server.host) ? hostname() : token || tls ? endpoint.host : server.host;
   log.info(
@@ -75,7 +78,9 @@ async function serve(options: ServeArguments): Promise<void> {
   );
 
   log.info(`stopping on ${await stopped.promise}`);
+  stopListening();
   await server.close();
+  abandonOutputSoon(0);
 }
 
 function readIdentity(certFile: string, keyFile: string): { cert: Buffer; key: Buffer } {

@@ -2,17 +2,17 @@
 
 import { randomBytes, randomUUID } from "node:crypto";
 import { readFile, stat } from "node:fs/promises";
-import { isatty } from "node:tty";
 import type { Endpoint } from "../../common/endpoint.js";
 import { messageOf } from "../../common/errors.js";
 import { numberOfSignal } from "../../common/signals.js";
 import { countOf } from "../../common/wording.js";
 import { packageFile } from "../../package-file.js";
 import type { RunCommand } from "../cli/parse-command-line.js";
-import { ECHO_MS, PASSED_SIGNALS } from "../cli/signals.js";
+import { PASSED_SIGNALS, stopSignalsFor } from "../cli/signals.js";
+import { onStopSignals } from "../cli/stop-signals.js";
 import { type AgentLog, createAgentLog } from "../logs/agent-log.js";
 import { openConsoles } from "../logs/console-sink.js";
-import { COMMAND_DEFAULTS, withDefaults, withVariables } from "../options/schema.js";
+import { withDefaults, withVariables } from "../options/schema.js";
 import { UsageError } from "../options/usage-error.js";
 import { type Host, parseHostFile, parseHosts } from "./host-list.js";
 import { MergedLog } from "./merged-log.js";
@@ -57,20 +57,16 @@ async function prepareAll(
 /** Passes this process's signals to every agent. Returns the way to stop doing so. */
 function forwardSignals(
   command: RunCommand,
+  log: AgentLog,
   send: (signal: NodeJS.Signals) => void,
   onStop: (signal: NodeJS.Signals) => void,
 ): () => void {
-  const chosen = command.commandOptions.signalsToHandle;
-  const hasTerminal = [0, 1, 2].some(isatty);
-  let stoppedAt = Number.NEGATIVE_INFINITY;
-  const stop = (signal: NodeJS.Signals): void => {
-    const isUnderNohup = signal === "SIGHUP" && !chosen && !hasTerminal;
-    if (isUnderNohup || (hasTerminal && performance.now() - stoppedAt < ECHO_MS)) return;
-    stoppedAt = performance.now();
+  const stop = stopSignalsFor(command.commandOptions.signalsToHandle);
+  const stopListening = onStopSignals(stop, log, (signal) => {
     // The agents have no terminal, so they would take a hang-up for nohup's doing and ignore it.
-    send(signal === "SIGHUP" && !chosen ? "SIGTERM" : signal);
+    send(signal === "SIGHUP" && !stop.areChosen ? "SIGTERM" : signal);
     onStop(signal);
-  };
+  });
   const pause = (): void => {
     send("SIGTSTP");
     process.kill(process.pid, "SIGSTOP");
@@ -79,10 +75,11 @@ function forwardSignals(
     ...PASSED_SIGNALS.map((signal) => [signal, send] as const),
     ["SIGCONT", send],
     ["SIGTSTP", pause],
-    ...(chosen ?? COMMAND_DEFAULTS.signalsToHandle).map((signal) => [signal, stop] as const),
   ]);
+  for (const signal of stop.signals) handlers.delete(signal);
   for (const [signal, handler] of handlers) process.on(signal, handler);
   return () => {
+    stopListening();
     for (const [signal, handler] of handlers) process.off(signal, handler);
   };
 }
@@ -100,6 +97,7 @@ export async function runOnHosts(command: RunCommand): Promise<number> {
   const env: Record<string, string> = {
     ...forwardedVariables(process.env),
     TSRUN_TOKEN: token || randomBytes(24).toString("hex"),
+    TSRUN_ALLOCATION: process.env.TSRUN_ALLOCATION || randomUUID(),
   };
   if (consoles.stderr.isTerminal) env.TSRUN_TERMINAL_COLUMNS = `${process.stderr.columns || 80}`;
   const script = startupScript(process.cwd(), process.execPath, packageFile("dist/tsrun.js"));
@@ -118,7 +116,7 @@ export async function runOnHosts(command: RunCommand): Promise<number> {
   };
   const disconnectLater = (): void => void timers.push(setTimeout(disconnect, 1000 * shutdownTimeout + EXIT_GRACE_MS));
   const stopped = new AbortController();
-  const releaseSignals = forwardSignals(command, send, (signal) => {
+  const releaseSignals = forwardSignals(command, log, send, (signal) => {
     stopped.abort(signal);
     disconnectLater();
   });

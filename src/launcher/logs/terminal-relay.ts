@@ -47,11 +47,19 @@ export class TerminalRelay implements Relay {
     const isDrawing = rest.includes("\r") || rest.includes("\x1b");
     const waits = rest !== "" && !isEcho && !isDrawing && rest.length <= MAX_BURST_BYTES;
     this.#show(waits ? lineStart : this.#pending.length);
-    if (waits) this.#timer = setTimeout(() => this.#endWait(), PROMPT_DELAY_MS);
+    if (waits) this.#waitForRest();
+  }
+
+  #waitForRest(): void {
+    // If the agent was slow, the rest may be waiting in the terminal, which is read before immediates run.
+    const timer = setTimeout(() => setImmediate(() => this.#timer === timer && this.#endWait()), PROMPT_DELAY_MS);
+    this.#timer = timer;
   }
 
   #endWait(): void {
     if (this.#pending.includes("\n")) this.#endBurst();
+    // While the console is behind, the worker is not being read, so its silence says nothing.
+    else if (this.sink.isFull) this.#waitForRest();
     else this.#show(this.#pending.length);
   }
 

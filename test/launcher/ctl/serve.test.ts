@@ -49,6 +49,14 @@ test("jobs are kept apart by id, outlive their first agent, and are cleared when
   expect(server.output).not.toContain(token);
 });
 
+test("it survives a hang-up under nohup", async () => {
+  const { server } = await startServer();
+  server.kill("SIGHUP");
+  await server.waitFor("ignoring SIGHUP");
+  server.kill("SIGTERM");
+  expect(await server.exited).toBe(0);
+});
+
 test("a taken port, half a TLS identity and a bad file each name their cause", async () => {
   const { endpoint } = await startServer();
   const cases = [

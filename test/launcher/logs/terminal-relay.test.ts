@@ -2,14 +2,18 @@
 import { execFileSync } from "node:child_process";
 import { existsSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { expect, onTestFinished, test } from "vitest";
+import { PassThrough } from "node:stream";
+import { expect, onTestFinished, test, vi } from "vitest";
+import { ConsoleSink } from "../../../src/launcher/logs/console-sink.js";
+import { TerminalRelay } from "../../../src/launcher/logs/terminal-relay.js";
+import { packageFile } from "../../../src/package-file.js";
 import { describeWith, python } from "../../support/peers.js";
 import { scratchFolder } from "../../support/scratch.js";
-import { tsrunPath } from "../../support/tsrun.js";
+import { runTsrun, tsrunPath } from "../../support/tsrun.js";
 import { until } from "../../support/until.js";
 
 /** A shell in tmux, in a folder with these files, into which `tsrun ARGS` is typed. */
-function typeTsrun(args, files) {
+function typeTsrun(args, files, program = tsrunPath) {
   const cwd = scratchFolder();
   for (const [name, source] of Object.entries(files)) writeFileSync(join(cwd, name), source);
   const env = {
@@ -25,7 +29,7 @@ function typeTsrun(args, files) {
   const screen = () => tmux("capture-pane", "-p", "-J").replace(/ +$/gm, "");
   onTestFinished(() => void tmux("kill-server"));
   const keys = (...words) => tmux("send-keys", ...words);
-  keys(`clear; '${process.execPath}' '${tsrunPath}' ${args}; echo "exit $?"`, "Enter");
+  keys(`clear; '${process.execPath}' '${program}' ${args}; echo "exit $?"`, "Enter");
   return {
     cwd,
     tmux,
@@ -160,4 +164,31 @@ describeWith(["tmux"], "a job on a terminal", () => {
     touch("end");
     await shows(/^4999\n5000\nexit 0$/m);
   });
+});
+
+describeWith(["tmux"], "tsrunctl serve on a terminal", () => {
+  test("goes on serving through Ctrl-S", async () => {
+    const { keys, shows } = typeTsrun("serve --endpoint 127.0.0.1:0", {}, packageFile("dist/tsrunctl.js"));
+    const [, endpoint] = await shows(/listening on (\S+)\n.*status page/);
+    keys("C-s");
+    expect((await runTsrun([`--rdzv-endpoint=${endpoint}`, "--no-python", "true"])).exitCode).toBe(0);
+    keys("C-q");
+    await shows(/succeeded/);
+  });
+});
+
+test("half a line is not taken for a prompt while a slow terminal keeps its rest from being read", () => {
+  vi.useFakeTimers();
+  onTestFinished(() => void vi.useRealTimers());
+  const terminal = new PassThrough({ highWaterMark: 1 });
+  const sink = new ConsoleSink(terminal);
+  const [first, second] = [new TerminalRelay(sink), new TerminalRelay(sink)];
+  first.write(Buffer.from("one\ntw"));
+  vi.advanceTimersByTime(1000);
+  second.write(Buffer.from("other\n"));
+  first.write(Buffer.from("o\n"));
+  for (const relay of [second, first]) relay.close();
+  let shown = "";
+  for (let chunk = terminal.read(); chunk; chunk = terminal.read()) shown += chunk;
+  expect(shown).toBe("one\nother\ntwo\n");
 });
