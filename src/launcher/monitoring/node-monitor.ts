@@ -6,7 +6,7 @@ import type { RendezvousClient } from "../../rendezvous/client.js";
 import { describeFailure } from "../../rendezvous/failures.js";
 import { type MonitorMessage, type RankEvidence, rankEvidence } from "../../rendezvous/monitoring/messages.js";
 import { describeStraggler } from "../../rendezvous/monitoring/stragglers.js";
-import { SAMPLE_INTERVAL_MS } from "../../rendezvous/monitoring/telemetry.js";
+import { SAMPLE_INTERVAL_MS, vitalsIntervalMs } from "../../rendezvous/monitoring/telemetry.js";
 import type { Assignment, Directive } from "../../rendezvous/protocol.js";
 import type { Agent } from "../agent/agent.js";
 import type { LaunchEvent } from "../launch-event.js";
@@ -65,11 +65,14 @@ export class NodeMonitor {
     Object.assign(env, pythonEnvironment(this.agent.config, this.#assignment!, this.client.endpoint!, stack));
   }
 
-  /** PyTorch's errors do not say which rank is at fault, so what became of each Python worker is kept. */
   #noteExit({ localRank, exitCode, failure }: Extract<LaunchEvent, { type: "workerExited" }>): void {
     const watch = this.#members.get(localRank);
     const generation = this.#generation;
-    if (!watch?.python.isPresent || generation === undefined) return;
+    if (!watch || generation === undefined) return;
+    const metrics = watch.takeMetrics();
+    if (metrics) this.client.observe({ kind: "lastMetrics", generation, localRank, metrics });
+    // PyTorch's errors do not say which rank is at fault, so what became of each Python worker is kept.
+    if (!watch.python.isPresent) return;
     if (exitCode === 0) watch.exit = "finished";
     else if (failure?.secondary) watch.exit = "failed";
     if (failure?.secondary && TIMED_OUT.test(failure.message)) this.client.observe({ kind: "timedOut", generation });
@@ -96,7 +99,9 @@ export class NodeMonitor {
       this.#members.clear();
       for (const worker of this.agent.workers) this.#members.set(worker.localRank, this.#watchOf(worker));
       for (const watch of this.#members.values()) watch.beginGeneration();
-      this.#ticker = setInterval(() => this.#sendVitals(directive.assignment.generation), SAMPLE_INTERVAL_MS).unref();
+      const { generation, groupWorldSize, worldSize } = directive.assignment;
+      const intervalMs = vitalsIntervalMs(groupWorldSize, worldSize);
+      this.#ticker = setInterval(() => this.#sendVitals(generation), intervalMs).unref();
     } else if (directive.kind === "stop" && directive.hang) {
       const { generation, hang: failure, final } = directive;
       // After a final stop the summary says it.

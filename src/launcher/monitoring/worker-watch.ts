@@ -87,9 +87,14 @@ export class WorkerWatch {
 
   vitals(generation: number, hangTimeoutMs = Number.POSITIVE_INFINITY): RankVitals {
     const { calls: _, ...telemetry } = this.#look(generation, hangTimeoutMs);
+    return { ...telemetry, totals: this.#totals, metrics: this.takeMetrics() };
+  }
+
+  /** Those reported since the last call, if any were. */
+  takeMetrics(): RankVitals["metrics"] {
     const metrics = this.#metrics.size > 0 ? [...this.#metrics] : undefined;
     this.#metrics.clear();
-    return { ...telemetry, totals: this.#totals, metrics };
+    return metrics;
   }
 
   /** Asks the worker, if it can still answer, what its main thread is doing. */

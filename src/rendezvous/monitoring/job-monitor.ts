@@ -4,7 +4,7 @@ import { JobHistory } from "./job-history.js";
 import type { JobStacks, MonitorMessage, Observation, Placed, RankVitals, Straggler } from "./messages.js";
 import { StackRequests } from "./stack-requests.js";
 import { describeStraggler, type Pace, type TimedTotals, updatePaces } from "./stragglers.js";
-import { SAMPLE_INTERVAL_MS } from "./telemetry.js";
+import { vitalsIntervalMs } from "./telemetry.js";
 
 export interface MonitoredJob {
   readonly job: Readonly<Job>;
@@ -12,9 +12,10 @@ export interface MonitoredJob {
   tell(nodeId: string, message: MonitorMessage): void;
 }
 
-const REVIEW_INTERVAL_MS = SAMPLE_INTERVAL_MS * 0.8;
+/** In intervals between an agent's vitals, as is the next. */
+const REVIEW_INTERVALS = 0.8;
 /** Nodes report one step at different moments, and a sum taken between them would show a dip that never was. */
-const SETTLING_MS = SAMPLE_INTERVAL_MS * 1.5;
+const SETTLING_INTERVALS = 1.5;
 const STRAGGLER_REMINDER_MS = 300_000;
 const STRAGGLERS_ANNOUNCED = 8;
 
@@ -56,6 +57,8 @@ export class JobMonitor {
   onMilestone(milestone: Milestone, now: number): void {
     const { generation, settings } = this.host.job;
     this.history.noteMilestone(milestone, generation, now);
+    // No more vitals will come to complete the curves.
+    if (milestone.type === "stopping" || milestone.type === "ended") this.#extendCurves(now, 0);
     if (milestone.type !== "started") return;
     this.readings = new Readings(new HangInquiry(settings.hangTimeoutMs || undefined));
   }
@@ -70,7 +73,10 @@ export class JobMonitor {
       const ranks = place(node, observation.ranks);
       readings.vitals.set(nodeId, ranks);
       for (const rank of ranks) this.#keepMetrics(rank, now);
-      if (now - this.#reviewedAt >= REVIEW_INTERVAL_MS) this.#review(now);
+      const intervalMs = vitalsIntervalMs(node.assignment.groupWorldSize, node.assignment.worldSize);
+      if (now - this.#reviewedAt >= REVIEW_INTERVALS * intervalMs) this.#review(now, intervalMs);
+    } else if (observation.kind === "lastMetrics") {
+      for (const rank of place(node, [observation])) this.#keepMetrics(rank, now);
     } else if (observation.kind === "evidence") {
       const hang = readings.inquiry.hear(nodeId, observation.probe, place(node, observation.ranks), now);
       if (hang) this.host.submit({ type: "hang", generation, ...hang });
@@ -117,7 +123,7 @@ export class JobMonitor {
     return named.sort((a, b) => b.share - a.share);
   }
 
-  #keepMetrics({ rank, metrics = [] }: Placed<RankVitals>, now: number): void {
+  #keepMetrics({ rank, metrics = [] }: Placed<Pick<RankVitals, "metrics">>, now: number): void {
     const { metrics: latest, changedAt } = this.readings;
     for (const [name, value] of metrics) {
       if (!this.history.admitsMetric(name)) continue;
@@ -126,19 +132,24 @@ export class JobMonitor {
     }
   }
 
+  #extendCurves(now: number, settlingMs: number): void {
+    const { metrics, changedAt } = this.readings;
+    for (const [name, time] of changedAt) {
+      if (now - time < settlingMs) continue;
+      changedAt.delete(name);
+      this.history.curves.get(name)!.add(Math.round(now), combine(name, metrics.get(name)!));
+    }
+  }
+
   /** Looks at the whole job, which is why it is not done for every message. */
-  #review(now: number): void {
+  #review(now: number, intervalMs: number): void {
     const { readings } = this;
     this.#reviewedAt = now;
     const nodeIds = this.#members().flatMap(({ info, succeeded }) => (succeeded ? [] : [info.id]));
     if (!nodeIds.every((id) => readings.vitals.has(id))) return;
     const ranks = nodeIds.flatMap((id) => readings.vitals.get(id)!);
 
-    for (const [name, changedAt] of readings.changedAt) {
-      if (now - changedAt < SETTLING_MS) continue;
-      readings.changedAt.delete(name);
-      this.history.curves.get(name)!.add(Math.round(now), combine(name, readings.metrics.get(name)!));
-    }
+    this.#extendCurves(now, SETTLING_INTERVALS * intervalMs);
 
     const timed = new Map<number, TimedTotals>();
     for (const { rank, totals } of ranks) if (totals?.waitedMs !== undefined) timed.set(rank, totals as TimedTotals);

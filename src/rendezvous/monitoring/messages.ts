@@ -75,9 +75,13 @@ const torchStore = z.object({
   mustOpen: z.boolean(),
 });
 
-/** `evidence` answers a `probe`. `timedOut` says that a worker has given up waiting for another. */
+/**
+ * `lastMetrics` are those that a worker reported just before it exited. `evidence` answers a `probe`. `timedOut` says
+ * that a worker has given up waiting for another.
+ */
 export const observation = z.discriminatedUnion("kind", [
   z.object({ kind: z.literal("vitals"), generation: count, ranks: z.array(rankVitals) }),
+  z.object({ kind: z.literal("lastMetrics"), generation: count, localRank: count, metrics: metricsSchema }),
   z.object({ kind: z.literal("evidence"), generation: count, probe: count, ranks: z.array(rankEvidence) }),
   z.object({ kind: z.literal("stacks"), generation: count, request: count, ranks: z.array(rankEvidence) }),
   z.object({ kind: z.literal("timedOut"), generation: count }),

@@ -10,6 +10,15 @@ export const METRIC_LIMITS = {
 export const SAMPLE_INTERVAL_MS = 500;
 export const CALLS_KEPT = 16;
 
+/** The most nodes and ranks that the server is to hear of in one sample interval. */
+const NODES_PER_INTERVAL = 250;
+const RANKS_PER_INTERVAL = 2000;
+
+/** How often each agent sends its workers' vitals. A large job sends less often, or it would swamp its one server. */
+export function vitalsIntervalMs(nodes: number, ranks: number): number {
+  return SAMPLE_INTERVAL_MS * Math.max(1, nodes / NODES_PER_INTERVAL, ranks / RANKS_PER_INTERVAL);
+}
+
 /** JSON has no form for the last three, and a loss that has become NaN is worth seeing. */
 export type MetricValue = number | "NaN" | "Infinity" | "-Infinity";
 

@@ -2,6 +2,7 @@ import { expect, test } from "vitest";
 import { Curve, MAX_POINTS } from "../../../src/rendezvous/monitoring/curve.js";
 import { JobHistory, TIMELINE_ENTRIES } from "../../../src/rendezvous/monitoring/job-history.js";
 import { JobMonitor } from "../../../src/rendezvous/monitoring/job-monitor.js";
+import { vitalsIntervalMs } from "../../../src/rendezvous/monitoring/telemetry.js";
 import { script } from "../script.js";
 
 test("a curve keeps the shape of a long job in a bounded number of points", () => {
@@ -40,4 +41,15 @@ test("a rate's curve waits for every node's share of a step", () => {
     );
   }
   expect(monitor.history.curves.get("samplesPerSecond").points.map(([, value]) => value)).toEqual([200]);
+});
+
+test.each([
+  [1, 1],
+  [250, 2000],
+  [100, 100_000],
+  [10_000, 10_000],
+  [10_000, 80_000],
+])("the server of %i nodes with %i ranks hears of at most 500 nodes and 4000 ranks a second", (nodes, ranks) => {
+  const perSecond = 1000 / vitalsIntervalMs(nodes, ranks);
+  expect(Math.max((nodes * perSecond) / 500, (ranks * perSecond) / 4000, perSecond / 2)).toBeCloseTo(1);
 });

@@ -91,3 +91,10 @@ test("a node that does not host the server keeps the page too, with every node o
   expect(JSON.parse(saved).job).toMatchObject({ worldSize: 2, outcome: { status: "succeeded" } });
   expect(existsSync(join(folder, "tensorboard"))).toBe(false);
 });
+
+test("the page has the metrics that the workers reported just before they exited", async () => {
+  const { folder } = await runReporting("reportMetrics({ accuracy: 0.5 + rank / 4 }); process.exit();");
+  const [, saved] = /id="saved-status">(.*?)<\/script>/.exec(readFileSync(join(folder, "status.html"), "utf8"));
+  const { job, curves } = JSON.parse(saved);
+  expect([job.metrics, curves[0].points.at(-1)[1]]).toEqual([{ accuracy: 0.625 }, 0.625]);
+});
