@@ -34,7 +34,7 @@ export interface RendezvousClientOptions extends Credentials {
   server: Endpoint | ((signal: AbortSignal, progress: Progress | undefined) => Promise<ServerLocation>);
   settings: JobSettings;
   /** `address` overrides the one by which this node reached the server. */
-  node: Pick<NodeInfo, "workers" | "role" | "nodeRank" | "command" | "hasHealthCheck" | "hostsServer"> &
+  node: Pick<NodeInfo, "workers" | "role" | "nodeRank" | "command" | "allocation" | "hasHealthCheck" | "hostsServer"> &
     Partial<Pick<NodeInfo, "id" | "address">>;
   /** A free port, as in an `idle` report. */
   masterPort: number;

@@ -57,6 +57,8 @@ const nodeInfo = z.object({
   silenceMs: milliseconds,
   /** A digest of the script and its arguments. */
   command: z.optional(name),
+  /** The same for agents that were started together, such as those of one Slurm job. */
+  allocation: z.optional(name),
   hasHealthCheck: z.optional(z.boolean()),
   /** The job ends when this agent goes. */
   hostsServer: z.optional(z.boolean()),

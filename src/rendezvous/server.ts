@@ -11,7 +11,7 @@ import { type Join, serveAgent } from "./agent-connection.js";
 import { watchForSuspension } from "./awake-time.js";
 import { CONTROL_PATH, serveControl } from "./control.js";
 import { JobHost, type JobRecord, send } from "./job-host.js";
-import { outcomeForBystander, SEPARATE_JOBS } from "./machine/admission.js";
+import { outcomeForBystander, SEPARATE_JOBS } from "./machine/second-job.js";
 import { type Job, type Milestone, nameOf, newJob } from "./machine/state.js";
 import { type JobSettings, type Outcome, RENDEZVOUS_LIMITS, RENDEZVOUS_PATH } from "./protocol.js";
 

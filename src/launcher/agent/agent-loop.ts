@@ -6,6 +6,7 @@ import type { Assignment, Directive, Outcome, Report } from "../../rendezvous/pr
 import type { Config } from "../options/config.js";
 import type { NodeContext } from "../processes/node-context.js";
 import { type Stop, WorkerSet } from "../processes/worker-set.js";
+import { allocationId } from "../schedulers/allocation.js";
 import type { AgentEmitter } from "./events.js";
 import { HealthCheck } from "./health-check.js";
 import type { ServerAccess } from "./server-access.js";
@@ -14,6 +15,10 @@ export interface MasterPortSource {
   first: number;
   next(): Promise<number>;
 }
+
+const NEVER_RAN =
+  "the job succeeded on other nodes, and the script never ran on this one; " +
+  "if this was meant to be a job of its own, give it its own --rdzv-id and port";
 
 /** Tells two jobs apart. The script's folder is left out, as it may differ from node to node. */
 function digestOfCommand({ options }: Config): string {
@@ -65,6 +70,7 @@ export class AgentLoop {
         nodeRank: config.nodeRank,
         address: localAddr,
         command: digestOfCommand(config),
+        allocation: allocationId(config.env),
         hasHealthCheck: this.#healthCheck !== undefined,
         // An agent may begin to host while its client is already trying to connect.
         get hostsServer() {
@@ -109,6 +115,7 @@ export class AgentLoop {
     this.events.emit("directive", directive);
     if (directive.kind === "end") {
       this.#isOver = true;
+      if (directive.outcome.status === "succeeded" && !this.assignment) this.node.log.warn(NEVER_RAN);
       this.#ended.resolve(this.#explained(directive.outcome));
       return;
     }

@@ -3,6 +3,7 @@
 import { type MpiJob, readMpiJob } from "../../cluster/mpi.js";
 import { readSlurmStep, type SlurmStep } from "../../cluster/slurm.js";
 import { parseEndpoint } from "../../common/endpoint.js";
+import { RENDEZVOUS_LIMITS } from "../../rendezvous/protocol.js";
 import type { Environment } from "../options/launch-options.js";
 import { parseFields } from "../options/parse-fields.js";
 import { integer, MAX_NODES } from "../options/values.js";
@@ -92,4 +93,10 @@ function fromVariables(env: Environment): Allocation {
 
 function readInteger(env: Environment, name: string, min: number, max: number): number | undefined {
   return parseFields({ value: integer(min, max) }, { value: env[name] || undefined }, () => name).value;
+}
+
+/** The same for all agents that were started together, whether by a scheduler, by Open MPI or by `--hosts`. */
+export function allocationId(env: Environment): string | undefined {
+  const id = env.TSRUN_ALLOCATION || env.SLURM_JOB_ID || env.PBS_JOBID || env.LSB_JOBID || env.PMIX_NAMESPACE;
+  return id ? id.slice(0, RENDEZVOUS_LIMITS.nameLength) : undefined;
 }

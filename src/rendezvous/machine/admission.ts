@@ -1,8 +1,7 @@
 import { formatSeconds } from "../../common/deadline.js";
-import { type JobSettings, type NodeInfo, type Outcome, RENDEZVOUS_LIMITS } from "../protocol.js";
+import { type JobSettings, type NodeInfo, RENDEZVOUS_LIMITS } from "../protocol.js";
+import { SEPARATE_JOBS } from "./second-job.js";
 import { type Job, type Node, nameOf, type Step } from "./state.js";
-
-export const SEPARATE_JOBS = "give each job its own --rdzv-id and port, or use --standalone for a job of one node";
 
 const nnodes = ({ minNodes, maxNodes }: JobSettings): string =>
   minNodes === maxNodes ? `${minNodes}` : `${minNodes}:${maxNodes}`;
@@ -42,13 +41,6 @@ export function noticesFor(job: Job, node: NodeInfo, settings: JobSettings): str
   if (!other) return notices;
   const fate = `${nameOf(other.info)} already runs this job of one node, so this agent runs only if that one is lost`;
   return [...notices, `${fate}; ${SEPARATE_JOBS}`];
-}
-
-/** The outcome for a node that had no part in the job's last generation. It is no success if the work was not its own. */
-export function outcomeForBystander(outcome: Outcome, isAnotherJob: boolean): Outcome {
-  if (outcome.status !== "succeeded" || !isAnotherJob) return outcome;
-  const reason = `the script did not finish on this node: other agents with the same endpoint and id ran their own to its end; ${SEPARATE_JOBS}`;
-  return { ...outcome, status: "failed", exitCode: 1, reason };
 }
 
 /** A node that is leaving, or is set aside, makes room for a replacement with its `--node-rank`. */

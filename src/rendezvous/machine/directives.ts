@@ -1,6 +1,6 @@
 import { countOf } from "../../common/wording.js";
 import type { Directive } from "../protocol.js";
-import { outcomeForBystander } from "./admission.js";
+import { mayBeAnotherJob, outcomeForBystander } from "./second-job.js";
 import { healthCheckRound, needsHealthCheck } from "./set-aside.js";
 import { type Job, type Node, type Step, setAlarm, updateNode } from "./state.js";
 
@@ -8,13 +8,6 @@ import { type Job, type Node, type Step, setAlarm, updateNode } from "./state.js
 const NOTICE_INTERVAL_MS = 1000;
 /** A larger job spaces its notices out further. */
 const NOTICES_PER_INTERVAL = 1000;
-
-/** Whether a node that is no member may have been started as a job of its own, and so must not claim this one's success. */
-function mayBeAnotherJob({ settings, run }: Job, { assignment, info, setAside }: Node): boolean {
-  if (assignment) return false;
-  if (settings.maxNodes === 1) return true;
-  return !setAside && run.command !== undefined && run.command !== info.command;
-}
 
 function directiveFor(job: Job, node: Node, now: number): Directive {
   const { phase } = job;

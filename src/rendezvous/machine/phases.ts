@@ -8,6 +8,7 @@ import { closeOldCases } from "./blame.js";
 import { findQuorum } from "./quorum.js";
 import { assignRanks } from "./ranks.js";
 import { hasProgressed, isHopeless, judgeFailure } from "./restart-policy.js";
+import { hasSecondJob } from "./second-job.js";
 import { reviewNodes } from "./set-aside.js";
 import {
   type Hang,
@@ -59,6 +60,11 @@ function failuresOf(job: Job): Failure[] {
   return rootCauseFirst([...job.failures.values()].flat());
 }
 
+function sharedBy(nodes: readonly Node[], key: "command" | "allocation"): string | undefined {
+  const value = nodes[0]!.info[key];
+  return nodes.length > 1 && nodes.every(({ info }) => info[key] === value) ? value : undefined;
+}
+
 function start(step: Step, nodes: readonly Node[]): void {
   const { job } = step;
   job.generation = ++job.highestGeneration;
@@ -67,9 +73,8 @@ function start(step: Step, nodes: readonly Node[]): void {
     updateNode(job, node, { assignment: assignments.get(node.info.id), succeeded: false });
   }
   job.phase = { name: "running" };
-  const { command } = nodes[0]!.info;
-  const isShared = nodes.length > 1 && nodes.every(({ info }) => info.command === command);
-  job.run = { startedAt: step.now, size: nodes.length, command: isShared ? command : undefined, silent: 0 };
+  const [command, allocation] = [sharedBy(nodes, "command"), sharedBy(nodes, "allocation")];
+  job.run = { startedAt: step.now, size: nodes.length, command, allocation, silent: 0 };
   job.unfinished = nodes.length;
   job.failures = new Map();
   job.departed = [];
@@ -160,6 +165,7 @@ export function settle(step: Step): void {
   // Workers may all finish in the very moment that a resize begins.
   const couldSucceed = job.phase.name === "running" || (job.phase.name === "stopping" && job.phase.cause === "resize");
   if (couldSucceed && job.unfinished === 0) {
+    job.run = { ...job.run, hasSecondJob: hasSecondJob(job) };
     end(step, { status: "succeeded", exitCode: 0, reason: "every worker finished", failures: [] });
   }
   if (job.phase.name === "running" || job.phase.name === "stopping") reviewNodes(step);

@@ -39,7 +39,10 @@ export function isHopeless(job: Job, failures: readonly Failure[]): boolean {
   if (failures.some((failure) => !failure.secondary && forbidsRestart(job, failure))) return true;
   if (job.restarts < maxRestarts && !failures.some(({ fatal }) => fatal)) return false;
   const first = rootCauseFirst(failures)[0]!;
-  if (first.kind === "node" || job.run.leftAt !== undefined || countNodes(job, isUsable) > minNodes) return false;
+  // A member whose connection has just closed may be what brought the workers down, whatever their errors say.
+  const isNodeGone =
+    job.run.leftAt !== undefined || countNodes(job, ({ assignment, away }) => !!assignment && !!away) > 0;
+  if (first.kind === "node" || isNodeGone || countNodes(job, isUsable) > minNodes) return false;
   return maxNodes === 1 || !(first.secondary || looksLikePreemption(first));
 }
 

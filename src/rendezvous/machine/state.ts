@@ -80,6 +80,10 @@ export interface Run {
   readonly size: number;
   /** The command of its nodes, if there are several and all have the same one. */
   readonly command?: string | undefined;
+  /** Likewise, the allocation that they were all started in. */
+  readonly allocation?: string | undefined;
+  /** Set when the job succeeds: the spares that it never used are enough to be a job of their own. */
+  readonly hasSecondJob?: boolean;
   /** When a member first announced that it was leaving. */
   readonly leftAt?: number | undefined;
   /** When the first member to be lost was last heard from. */

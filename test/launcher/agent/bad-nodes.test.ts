@@ -80,9 +80,14 @@ test("a health check that hangs is killed with its children, and the job's end n
 test("a preemption that reaches the worker before its agent costs no restart", async () => {
   const job = await newJob("1:2", { conf: "last_call_timeout=60" });
   const [host, preempted] = [await job.startHost(), job.start(["--log-level=debug"])];
-  process.kill((await entered(preempted, 1)).pid, "SIGTERM");
+  const { pid } = await entered(preempted, 1);
+  // However long this test takes between the two signals, the server then hears of them within its second.
+  host.kill("SIGSTOP");
+  process.kill(pid, "SIGTERM");
   await preempted.waitFor("ended with SIGTERM");
   preempted.kill("SIGTERM");
+  await preempted.waitFor("received SIGTERM");
+  host.kill("SIGCONT");
   expect(await entered(host, 2)).toMatchObject({ worldSize: 1, restarts: 0 });
   job.finish();
   expect(await exitCodes(host, preempted)).toEqual([0, 143]);
@@ -105,6 +110,18 @@ test("a second job of one node on a port fails at once, and the first is none th
   expect([await second.exited, second.stderr]).toEqual([1, expect.stringContaining("--standalone")]);
   job.finish();
   expect([await first.exited, first.records.length]).toEqual([0, 1]);
+});
+
+test("a second job of two nodes fails, while spares from the first one's allocation succeed, and say so", async () => {
+  const job = await newJob(2, { env: { SLURM_JOB_ID: "1" } });
+  const members = [await job.startHost(), job.start()];
+  await entered(members[1], 1);
+  const others = ["1", "2", "2"].map((SLURM_JOB_ID) => job.start([], { env: { SLURM_JOB_ID } }));
+  for (const agent of others) await agent.waitFor("standing by as a spare");
+  job.finish();
+  expect(await exitCodes(...members, ...others)).toEqual([0, 0, 0, 1, 1]);
+  expect(others[0].stderr).toMatch(/warning: .*the script never ran on this one/);
+  expect(others[1].stderr).toMatch(/job failed: .*its own --rdzv-id/);
 });
 
 const QUICK_HEARTBEAT = "keep_alive_interval=0.5,keep_alive_max_attempt=4";

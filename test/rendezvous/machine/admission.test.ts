@@ -25,6 +25,21 @@ test("in a larger job, a spare shares the success only if it has the command of 
   expect(s.report("b", "succeeded").slice(2)).toEqual(["spare succeeded 0", "stranger failed 1"]);
 });
 
+test.each([
+  ["one spare", [undefined, undefined], [undefined], [0]],
+  ["a whole job's worth of spares", [undefined, undefined], [undefined, undefined], [1, 1]],
+  ["spares from the members' own allocation", ["7", "7"], ["7", "7", "7"], [0, 0, 0]],
+  ["another allocation that reaches the minimum", ["7", "7"], ["7", "8"], [0, 1]],
+  ["two allocations whose agents came by turns", ["7", "8"], ["7", "8"], [1, 1]],
+  ["a spare of a job in which each node is an allocation", ["7", "8"], ["9"], [0]],
+])("with the same command, the exit codes for %s", (_, members, spares, exitCodes) => {
+  const s = script({ minNodes: 1 });
+  for (const [index, allocation] of [...members, ...spares].entries()) s.join(`n${index}`, { allocation });
+  s.report("n0", "succeeded");
+  const told = s.report("n1", "succeeded");
+  expect(told.map((line) => Number(line.at(-1)))).toEqual([0, 0, ...exitCodes]);
+});
+
 test("a node that is set aside gives up its --node-rank to a replacement", () => {
   const s = script();
   s.join("a", { nodeRank: 0 });

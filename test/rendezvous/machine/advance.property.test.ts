@@ -101,9 +101,9 @@ class Cluster {
       // No success that was none: a job of one node succeeds only where its script did.
       if (directive.outcome.status === "succeeded" && this.settings.maxNodes === 1)
         expect(agent.hasFinished).toBe(true);
-      if (!this.job.nodes.get(agent.node.id)?.dismissal) this.outcomes.add(directive.outcome);
       // An agent exits when it hears the end.
-      else agent.dead = true;
+      if (this.job.nodes.get(agent.node.id)?.dismissal) agent.dead = true;
+      else if (agent.report.generation > 0) this.outcomes.add(directive.outcome);
     }
     if (directive) agent.last = directive;
   }
@@ -125,6 +125,7 @@ class Cluster {
     expect(job.restarts - before.restarts).toBeOneOf([0, 1]);
     expect(job.restarts).toBeLessThanOrEqual(Math.min(this.settings.maxRestarts, this.chargeable, job.generation));
     if (before.phase.name === "ended") expect(job.phase).toBe(before.phase);
+    else this.checkSpares();
     if (job.generation > before.generation) {
       this.checkRanks();
       this.checkMembers(before);
@@ -146,6 +147,15 @@ class Cluster {
       expect(report.health.fault).toBeUndefined();
       expect(report.health.round).toBeGreaterThanOrEqual(before.highestGeneration);
     }
+  }
+
+  /** Spares that never ran, and are told that they succeeded, are too few to have been a job. */
+  checkSpares() {
+    const content = [...this.job.nodes.values()].filter(
+      ({ told, report, assignment, setAside, leaving }) =>
+        told?.outcome?.status === "succeeded" && report.generation === 0 && !assignment && !setAside && !leaving,
+    );
+    expect(content.length).toBeLessThan(this.settings.maxNodes);
   }
 
   checkRanks() {

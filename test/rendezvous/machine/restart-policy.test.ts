@@ -12,6 +12,14 @@ test("a lost node is free while the minimum remains, even if its peers' workers 
   expect(s.pass(3)).toEqual(["a run g2 rank 0/1 restarts 0"]);
 });
 
+test("and if they fail just after its connection has closed, with an error that does not blame a peer", () => {
+  const s = running(["a", "b"], elastic);
+  s.disconnect("b");
+  s.pass(0.1);
+  s.fail("a", { exitCode: 1 });
+  expect(s.pass(3)).toEqual(["a run g2 rank 0/1 restarts 0"]);
+});
+
 test("but a node that is lost long after a failure does not excuse it", () => {
   const s = running(["a", "b"], elastic);
   s.fail("a", { exitCode: 7 });
