@@ -1,6 +1,4 @@
-import { execFile } from "node:child_process";
 import { lookup } from "node:dns/promises";
-import { promisify } from "node:util";
 import { within } from "../common/deadline.js";
 import { codeOf, messageOf } from "../common/errors.js";
 import { type SlurmStep, withHostSuffix } from "./slurm.js";
@@ -45,14 +43,20 @@ async function isKnown(name: string, signal: AbortSignal | undefined): Promise<b
 
 async function showNode(node: string, { env, signal }: NodeLookup): Promise<{ address: string; hostName: string }> {
   try {
-    const run = promisify(execFile)("scontrol", ["show", "node", node], { env, signal, timeout: SCONTROL_TIMEOUT_MS });
-    const { stdout } = await run;
+    const { execa } = await import("execa");
+    const limits = { cancelSignal: signal, timeout: SCONTROL_TIMEOUT_MS, cleanup: false };
+    const { stdout } = await execa("scontrol", ["show", "node", node], {
+      ...limits,
+      env,
+      extendEnv: false,
+      stdin: "ignore",
+    });
     const [address, hostName] = [/\bNodeAddr=(\S+)/, /\bNodeHostName=(\S+)/].map((field) => field.exec(stdout)?.[1]);
     if (address === undefined) throw new Error("it shows no NodeAddr");
     return { address, hostName: hostName ?? node };
   } catch (error) {
     signal?.throwIfAborted();
-    const cause = codeOf(error) === "ENOENT" ? "it is not on the PATH" : messageOf(error).trim().replaceAll("\n", ": ");
+    const cause = codeOf(error) === "ENOENT" ? "it is not on the PATH" : messageOf(error).trim().replace(/\n+/g, ": ");
     throw new Error(
       `Slurm's node ${node} is not in DNS, and scontrol could not give its address (${cause}); ` +
         "give the address with --master-addr, or as MASTER_ADDR to tasks without tsrun",
