@@ -74,7 +74,7 @@ test.each(["running", "suspended"])(
 test("the status key, a wrong token, an unknown node and a node that the job needs are all refused", async () => {
   const job = await newJob(2);
   const agents = [await job.startHost(), job.start()];
-  await entered(agents[0], 1);
+  await Promise.all(agents.map((agent) => entered(agent, 1)));
   const endpoint = `--endpoint=127.0.0.1:${job.port}`;
   const attempts = [
     [["drain", "1", `--endpoint=${agents[0].statusPage}`], {}, "only lets you look"],

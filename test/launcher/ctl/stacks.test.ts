@@ -36,11 +36,11 @@ describeWith(["pytorch"], "tsrunctl stacks", () => {
     const second = startTsrun([...job, "--node-rank=1", "--nproc-per-node=2", inPython], { env });
     await Promise.all([first.waitFor(/^in$/), second.waitFor(/^in$/, 2)]);
 
-    // A Node worker's watchdog thread loads in its own time.
+    // The threads that answer for the workers load in their own time.
     const { stdout } = await until(async () => {
       const command = await stacks(endpoint, env);
-      return command.stdout.includes("spin.mjs") && command;
-    }, "the Node worker's stack");
+      return /spin\.mjs.*ranks 1, 2 .*nap\.py/s.test(command.stdout) && command;
+    }, "every rank's stack");
     expect(stdout).toMatch(/^rank 0 \(.*, pid \d+\): running JavaScript\n +at spin /);
     expect(stdout).toMatch(/\n\nranks 1, 2 \(.*\): Python\n +at nap \(.*nap\.py:3\)\n +at <module> /);
 

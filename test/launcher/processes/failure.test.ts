@@ -69,6 +69,8 @@ test("a Node worker that is stopped inside its exit handlers keeps its code and 
     if (process.env.RANK === "0") setInterval(() => fs.existsSync("exiting") && process.exit(1), 10);
     else {
       process.on("exit", () => {
+        // Failures are ordered by the millisecond, and rank 0's must fall in a later one.
+        for (const start = Date.now(); Date.now() === start; );
         fs.writeFileSync("exiting", "");
         Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 300_000);
       });
