@@ -53,7 +53,7 @@ export class OutOfMemoryError extends Error {
   }
 }
 
-/** Zeros that are really there: in huge pages where the addon can ask for those, and counted by the next call. */
+/** Zeros that are really there, and so counted by the next call. */
 export function allocateBytes(bytes: number, what: string): ArrayBuffer {
   const isLarge = bytes >= MIB;
   const left = isLarge ? freeBytes() : bytes;
@@ -68,9 +68,11 @@ export function allocateBytes(bytes: number, what: string): ArrayBuffer {
   // Another thread may be computing on it.
   markAsUntransferable(buffer);
   if (isLarge) {
-    engineAddon()?.useHugePages(buffer);
     const view = new DataView(buffer);
     for (let at = 0; at < bytes; at += PAGE_BYTES) view.setUint8(at, 0);
+    // Asked for first, huge pages can take five times as long to come on a virtual machine. Now the kernel merges the
+    // small ones in its own time.
+    engineAddon()?.useHugePages(buffer);
   }
   return buffer;
 }
