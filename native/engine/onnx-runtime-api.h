@@ -59,7 +59,7 @@ enum {
   EpAssignedSubgraph_GetNodes = 409,
   EpAssignedNode_GetName = 410,
 };
-enum { LOG_ERRORS = 3, LOG_FATAL_ERRORS = 4 };
+enum { LOG_FATAL_ERRORS = 4 };
 enum { NO_OPTIMIZATION = 0, EXTENDED_OPTIMIZATION = 2 };
 enum { DEVICE_ALLOCATOR = 0, ARENA_ALLOCATOR = 1, DEFAULT_MEMORY = 0 };
 

@@ -14,7 +14,7 @@ static char *create_environment(int threads) {
   TRY(SetGlobalInterOpNumThreads, (void *, int), threading, 1);
   // A thread that spins would take its core from another rank, or from the collectives.
   TRY(SetGlobalSpinControl, (void *, int), threading, 0);
-  TRY(CreateEnvWithGlobalThreadPools, (int, const char *, void *, void **), LOG_ERRORS, "tsrun", threading,
+  TRY(CreateEnvWithGlobalThreadPools, (int, const char *, void *, void **), LOG_FATAL_ERRORS, "tsrun", threading,
       &environment);
   release(ReleaseThreadingOptions, threading);
   TRY(DisableTelemetryEvents, (void *), environment);

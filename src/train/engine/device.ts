@@ -47,7 +47,7 @@ async function tryOut(device: GpuDevice): Promise<void> {
   try {
     (await Session.create([{ inputs: [input], nodes: [output.node], outputs: [output] }], device)).release();
   } catch (cause) {
-    const reason = firstLineOf(cause).replace(/^\/onnxruntime_src.*was false\. /, "");
+    const reason = firstLineOf(cause).replace(/^\/onnxruntime_src.*(was false\.|FAIL :) /, "");
     const isArm = process.platform === "linux" && process.arch === "arm64";
     const remedy = isArm ? "onnxruntime-node has neither CUDA nor WebGPU for Linux on ARM" : TO_INSTALL[device];
     throw new Error(`the ${device} device is not available (${reason}); ${remedy}`, { cause });

@@ -1,4 +1,6 @@
+import { execa } from "execa";
 import { expect, onTestFinished, test, vi } from "vitest";
+import { packageFile } from "../../../src/package-file.js";
 import { gpuDevicesFor, selectDeviceOn } from "../../../src/train/engine/device.js";
 import { cudaGpu } from "../../../src/train/engine/run/gpu.js";
 import { threadCount } from "../../../src/train/engine/run/runtime.js";
@@ -38,10 +40,14 @@ test.each(["webgpu", "cuda"])("more workers than GPUs is refused on %s", async (
 });
 
 test("workers that may share a GPU are pinned to it", async () => {
-  const machine = crowdedNode({ LOCAL_RANK: "1", TSRUN_SHARE_GPUS: "1" });
-  // Whether it then opens depends on this machine's drivers.
-  await selectDeviceOn("webgpu", machine).catch(() => {});
-  expect(machine.env.DRI_PRIME).toBe("pci-0000_07_00_0");
+  // Whether it then opens depends on this machine's drivers. If it does not, Dawn writes straight to the process's stderr.
+  const script = `
+    import { selectDeviceOn } from ${JSON.stringify(packageFile("src/train/engine/device.ts"))};
+    const machine = ${JSON.stringify(crowdedNode({ LOCAL_RANK: "1", TSRUN_SHARE_GPUS: "1" }))};
+    await selectDeviceOn("webgpu", machine).catch(() => {});
+    console.log(machine.env.DRI_PRIME);`;
+  const { stdout } = await execa(process.execPath, ["--import=tsx", "--input-type=module", "-e", script]);
+  expect(stdout).toBe("pci-0000_07_00_0");
 });
 
 test.each([
