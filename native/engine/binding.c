@@ -131,6 +131,22 @@ static napi_value open_fused(napi_env env, napi_callback_info info) {
   return NULL;
 }
 
+static napi_value open_reorder(napi_env env, napi_callback_info info) {
+  ARGUMENTS(3);
+  Session *session = read_session(env, args);
+  if (!session) return NULL;
+  size_t *sizes[] = {&session->reorder.stack, &session->reorder.rows, &session->reorder.columns};
+  size_t bytes = BLOCK_FLOATS * sizeof(float);
+  for (size_t axis = 0; axis < 3; axis++) bytes *= *sizes[axis] = int64_of(env, item_of(env, args[0], axis));
+  const Port *ports = session->ports;
+  if (bytes > 0 && session->port_count == 2 && ports[0].bytes == bytes && ports[1].bytes == bytes) {
+    return give_session(env, session, NULL);
+  }
+  napi_throw_error(env, NULL, "a reorder reaches outside its arrays");
+  session_free(session);
+  return NULL;
+}
+
 static void free_job(Job *job) {
   free(job->sessions);
   free(job->arrays);
@@ -272,6 +288,7 @@ void export_engine(napi_env env, napi_value exports) {
       {.utf8name = "stopEngine", .method = stop_engine, .attributes = napi_default_method},
       {.utf8name = "openSession", .method = open_session, .attributes = napi_default_method},
       {.utf8name = "openFused", .method = open_fused, .attributes = napi_default_method},
+      {.utf8name = "openReorder", .method = open_reorder, .attributes = napi_default_method},
       {.utf8name = "shareThreads", .method = share_threads, .attributes = napi_default_method},
       {.utf8name = "runSessions", .method = run_sessions, .attributes = napi_default_method},
       {.utf8name = "runSessionsInBackground", .method = run_sessions_in_background, .attributes = napi_default_method},

@@ -4,6 +4,8 @@
 #include <stddef.h>
 #include <stdint.h>
 
+#include "reorder.h"
+
 // An input or output of a session.
 typedef struct {
   char *name;
@@ -16,9 +18,10 @@ typedef struct {
 typedef struct FusedKernel FusedKernel;
 
 typedef struct {
-  // ONNX Runtime's session, or else a kernel of our own.
+  // ONNX Runtime's session, or else one of our own two kinds of kernel.
   void *handle;
   FusedKernel *fused;
+  Reorder reorder;
   // Says where its GPU's arrays are. NULL on the CPU.
   void *gpu_memory;
   size_t input_count, port_count;

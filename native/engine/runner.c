@@ -17,12 +17,17 @@ static void note_time(Job *job, size_t at) {
   job->times[2 * at + 1] = microseconds(CLOCK_THREAD_CPUTIME_ID);
 }
 
+static char *run_one(const Session *session, void *const *arrays) {
+  if (session->reorder.stack > 0) return reorder_run(session->reorder, arrays[0], arrays[1]);
+  return session->fused ? fused_run(session, arrays) : session_run(session, arrays);
+}
+
 void job_run(Job *job, const atomic_bool *is_stopping) {
   void **arrays = job->arrays;
   note_time(job, 0);
   for (size_t at = 0; at < job->count && !job->problem && !(is_stopping && *is_stopping); at++) {
     const Session *session = job->sessions[at];
-    job->problem = session->fused ? fused_run(session, arrays) : session_run(session, arrays);
+    job->problem = run_one(session, arrays);
     arrays += session->port_count;
     note_time(job, at + 1);
   }

@@ -32,6 +32,8 @@ export interface EngineAddon {
   stopEngine(engine: EngineHandle): void;
   openSession(model: Uint8Array, inputsThenOutputs: readonly Port[], inputCount: number): SessionHandle;
   openFused(kernel: FusedKernel, inputsThenOutputs: readonly Port[], inputCount: number): SessionHandle;
+  /** See native/engine/reorder.h. */
+  openReorder(shape: Shape, inputThenOutput: readonly Port[], inputCount: 1): SessionHandle;
   /** Lets the addon's own loops use ONNX Runtime's threads, through a model of one `tsrun:ParallelFor`. */
   shareThreads(model: Uint8Array, inputsThenOutputs: readonly Port[], inputCount: number): void;
   runSessions(...job: Job): void;
@@ -73,5 +75,5 @@ let loaded: { addon?: EngineAddon } | undefined;
 /** Undefined if the addon is not built, or was built from older sources. */
 export function engineAddon(): EngineAddon | undefined {
   loaded ??= loadAddon<EngineAddon>();
-  return loaded.addon && "openFused" in loaded.addon ? loaded.addon : undefined;
+  return loaded.addon && "openReorder" in loaded.addon ? loaded.addon : undefined;
 }

@@ -3,8 +3,9 @@ import { setImmediate as nextTurn } from "node:timers/promises";
 import { describeType, type Elements, type Value } from "../graph/graph.js";
 import { encodeModel } from "../graph/onnx.js";
 import { fuse } from "../schedule/fusion.js";
+import { reorderOf } from "../schedule/reorder.js";
 import type { Stage } from "../schedule/stages.js";
-import { portsOf, type SessionHandle } from "./addon.js";
+import { type EngineAddon, portsOf, type SessionHandle } from "./addon.js";
 import { addSpan, isProfiling } from "./profile.js";
 import type { DirectRuntime } from "./runtime.js";
 import { describeStage, SharedSessions } from "./stage-identity.js";
@@ -14,6 +15,13 @@ const BRIEF_MS = 2;
 
 const sessions = new SharedSessions<SessionHandle>();
 let lastTurn = 0;
+
+function open(addon: EngineAddon, stage: Stage): SessionHandle {
+  if (stage.isFused) return addon.openFused(fuse(stage), portsOf(stage), stage.inputs.length);
+  const reorder = reorderOf(stage);
+  if (reorder) return addon.openReorder(reorder, portsOf(stage), 1);
+  return sessions.get(stage, () => addon.openSession(encodeModel(stage), portsOf(stage), stage.inputs.length));
+}
 
 /** Stages that follow one another with nothing for the host to do between them. */
 export class DirectStages {
@@ -26,14 +34,10 @@ export class DirectStages {
   #lastMs = Number.POSITIVE_INFINITY;
 
   constructor(runtime: DirectRuntime, stages: readonly Stage[]) {
-    const open = (stage: Stage): SessionHandle =>
-      stage.isFused
-        ? runtime.addon.openFused(fuse(stage), portsOf(stage), stage.inputs.length)
-        : sessions.get(stage, () => runtime.addon.openSession(encodeModel(stage), portsOf(stage), stage.inputs.length));
     this.#runtime = runtime;
     this.#stages = stages;
     this.#times = new Float64Array(2 * (stages.length + 1));
-    this.#sessions = stages.map(open);
+    this.#sessions = stages.map((stage) => open(runtime.addon, stage));
     this.#ports = stages.flatMap(({ inputs, outputs }) => [...inputs, ...outputs]);
   }
 
