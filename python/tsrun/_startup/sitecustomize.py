@@ -7,6 +7,10 @@ Python at all, so every version must be able to parse this file, and its types a
 import os
 import sys
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any, Callable  # noqa: F401
+
 _HERE = os.path.dirname(os.path.abspath(__file__))
 _PACKAGE = os.path.dirname(_HERE)
 _WORKER_MODULE = "_tsrun_worker"
@@ -28,8 +32,8 @@ def _restore_paths():
         del os.environ["PYTHONPATH"]
 
 
-def _start_worker(launch_environment):
-    # type: (dict[str, str]) -> None
+def _load_worker(launch_environment):
+    # type: (dict[str, str]) -> Any
     """Our imports see only the standard library, and are then forgotten, as the script may have its own `json.py`."""
     known, path = set(sys.modules), sys.path[:]
     standard = os.path.dirname(os.__file__)
@@ -43,35 +47,42 @@ def _start_worker(launch_environment):
         worker = sys.modules[_WORKER_MODULE] = type(sys)(_WORKER_MODULE)
         worker.__spec__, worker.__path__ = ModuleSpec(_WORKER_MODULE, loader, is_package=True), [folder]
         loader.exec_module(worker)
-        start = worker.prepare(launch_environment)
+        return worker.Startup(launch_environment)
     finally:
         # On the path, and not only in sys.modules, so that `import tsrun` works in a DataLoader's processes too.
         sys.path[:] = path + [os.path.dirname(_PACKAGE)]
         for name in set(sys.modules) - known - set(sys.builtin_module_names):
             if not name.startswith((_WORKER_MODULE, "importlib", "encodings")):
                 del sys.modules[name]
-    start()
+
+
+def _attempt(action, is_standby):
+    # type: (Callable[[], Any], bool) -> Any
+    try:
+        return action()
+    except Exception as error:  # noqa: BLE001
+        sys.modules.pop(_WORKER_MODULE, None)
+        sys.stderr.write("tsrun: warning: cannot monitor this worker: " + repr(error) + "\n")
+        if is_standby:
+            os._exit(1)  # It must never run the script unasked.
 
 
 def _run():
     # type: () -> None
     launch_environment = dict(os.environ)
     is_standby = os.environ.pop("TSRUN_PYTHON_STANDBY", None) is not None
-    is_wanted = os.environ.pop("TSRUN_PYTHON_SETTINGS", None) is not None
+    is_wanted = os.environ.pop("TSRUN_PYTHON_SETTINGS", None) is not None and sys.version_info >= (3, 9)
     _restore_paths()
     _keep_alive = sys.modules.pop("sitecustomize")
-    try:
-        # If there is none, the ImportError tells `site` just that.
+    startup = _attempt(lambda: _load_worker(launch_environment), is_standby) if is_wanted else None
+    # If the user has no `sitecustomize`, the ImportError tells `site` just that.
+    if startup is None:
         __import__("sitecustomize")
+        return
+    try:
+        startup.import_users_sitecustomize()
     finally:
-        try:
-            if is_wanted and sys.version_info >= (3, 9):
-                _start_worker(launch_environment)
-        except Exception as error:  # noqa: BLE001
-            sys.modules.pop(_WORKER_MODULE, None)
-            sys.stderr.write("tsrun: warning: cannot monitor this worker: " + repr(error) + "\n")
-            if is_standby:
-                os._exit(1)  # It must never run the script unasked.
+        _attempt(startup.start, is_standby)
 
 
 _run()

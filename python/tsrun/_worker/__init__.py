@@ -17,7 +17,6 @@ from .store import StoreRedirect
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable
     from types import ModuleType
     from typing import Any
 
@@ -31,30 +30,37 @@ def report_metrics(metrics: dict[str, float]) -> None:
         _reporter.report_metrics(metrics)
 
 
-def prepare(launch_environment: dict[str, str]) -> Callable[[], None]:
-    """Does all the importing, and returns the function that starts monitoring."""
-    settings = json.loads(launch_environment["TSRUN_PYTHON_SETTINGS"])
-    channel = Channel(int(launch_environment.get("TSRUN_CHANNEL_FD", -1)))
-    if not settings["recordsImports"] or os.getppid() != settings["agentPid"]:
-        return lambda: _Worker(channel).start(settings)
+class Startup:
+    """What our `sitecustomize` calls. Only the constructor may import anything, since the script has its own modules."""
 
-    from .import_recorder import ImportRecorder
-    from .standby import Standby
+    def __init__(self, launch_environment: dict[str, str]) -> None:
+        settings = json.loads(launch_environment["TSRUN_PYTHON_SETTINGS"])
+        self._launch_environment = launch_environment
+        self._channel = Channel(int(launch_environment.get("TSRUN_CHANNEL_FD", -1)))
+        self._recorder = self._standby = None
+        if settings["recordsImports"] and os.getppid() == settings["agentPid"]:
+            from .import_recorder import ImportRecorder
+            from .standby import Standby
 
-    def start() -> None:
-        worker = _Worker(channel)
-        if "TSRUN_PYTHON_STANDBY" not in launch_environment:
-            worker.start(settings)
-            ImportRecorder(channel).install()
-            return
-        standby = Standby(channel, launch_environment)
-        preloaded = standby.wait_for_rank()
-        worker.start(json.loads(launch_environment["TSRUN_PYTHON_SETTINGS"]))
-        recorder = ImportRecorder(channel)
-        recorder.install()
-        preloaded.offer(recorder, has_met_peers=worker.has_met_peers)
+            self._recorder = ImportRecorder(self._channel)
+            if "TSRUN_PYTHON_STANDBY" in launch_environment:
+                self._standby = Standby(self._channel, launch_environment)
 
-    return start
+    def import_users_sitecustomize(self) -> None:
+        if self._standby is None:
+            __import__("sitecustomize")
+        else:
+            self._standby.import_users_sitecustomize()
+
+    def start(self) -> None:
+        """In a standby, this returns once the script is to run."""
+        worker = _Worker(self._channel)
+        handover = self._standby.wait_for_rank() if self._standby else None
+        worker.start(json.loads(self._launch_environment["TSRUN_PYTHON_SETTINGS"]))
+        if self._recorder:
+            self._recorder.install()
+            if handover:
+                handover.install(self._recorder, worker.has_met_peers)
 
 
 class _Worker:

@@ -71,6 +71,9 @@ class Collectives:
 
         unrecorded = self._unrecorded_call(main_frame)
         if unrecorded is not None:
+            if unrecorded["label"] == "new_group":
+                # Every rank must make this call, so it stands where the default group's next would.
+                unrecorded["sequence"] = 1 + max((call["sequence"] for call in calls if not call["group"]), default=0)
             calls = [unrecorded] if unrecorded["label"] == "init_process_group" else [*calls, unrecorded]
         return _most_telling(calls)
 
@@ -89,12 +92,14 @@ class Collectives:
         return dumps
 
     def _unrecorded_call(self, frame: FrameType | None) -> Call | None:
-        """Setting up waits for every rank, and Gloo's send and recv for one. Only the stack shows them."""
+        """Setting up a group waits for every rank, and Gloo's send and recv for one. Only the stack shows them."""
         while frame is not None and self.is_attached:
             name = frame.f_code.co_name
             if frame.f_globals is vars(self._c10d):
                 if name == "init_process_group":
                     return {**_call("", 0, name), "isPending": True}
+                if name == "new_group":
+                    return {**_call("", 0, name), "signature": name, "isPending": True}
                 peer = frame.f_locals.get(PEER_ARGUMENTS[name]) if name in PEER_ARGUMENTS else None
                 if isinstance(peer, int):
                     return {"group": "", "peer": peer, "label": name, "ageMs": 0, "isPending": True}

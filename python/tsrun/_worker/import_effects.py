@@ -9,6 +9,8 @@ import signal
 import sys
 import weakref
 
+from .import_recorder import changes_between
+
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterator
@@ -29,20 +31,22 @@ class _Copied(str):
     """A value in a copy of the whole environment. Unlike a plain string, it can be seen to have been dropped."""
 
 
-class EnvironmentReads:
-    """Collects in `names` the variables that are read within a `with` block.
+class EnvironmentUse:
+    """Collects in `names` the variables that are read or changed within a `with` block.
 
     Packages often copy the whole environment for a child process. That counts only if they keep the copy.
     """
 
     def __init__(self) -> None:
         self.names: set[str] = set()
+        self.changes: dict[str, str | None] = {}
         self._unscanned: list[Any] = []
         self._copies: list[tuple[str, weakref.ref[_Copied]]] = []
         self._class: Any = type(os.environ)
         self._originals = (self._class.__getitem__, self._class.__iter__)
 
     def __enter__(self) -> None:
+        self._before = dict(os.environ)
         read, scan = self._originals
 
         def __getitem__(mapping: Any, key: Any) -> Any:
@@ -68,6 +72,8 @@ class EnvironmentReads:
         if any(copy() is not None for _name, copy in self._copies):
             gc.collect()
         self.names.update(name for name, copy in self._copies if copy() is not None)
+        self.changes = changes_between(self._before, dict(os.environ))
+        self.names.update(self.changes)
 
 
 def shared_state() -> dict[str, object]:
@@ -89,6 +95,7 @@ def shared_state() -> dict[str, object]:
     torch: Any = sys.modules.get("torch")
     if hasattr(torch, "get_rng_state"):
         state["PyTorch's random state"] = torch.get_rng_state().tolist()
+        state["PyTorch's default dtype"] = torch.get_default_dtype()
     return state
 
 

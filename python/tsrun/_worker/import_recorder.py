@@ -10,7 +10,7 @@ from .import_hook import after_import, is_importing
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable, Sequence
+    from collections.abc import Callable, Mapping, Sequence
     from types import FrameType, ModuleType
     from typing import Any
 
@@ -33,7 +33,7 @@ def is_standard(path: str) -> bool:
     return is_with_python and not is_in_package_folder(path)
 
 
-def changes_between(before: dict[str, str], after: dict[str, str]) -> dict[str, str | None]:
+def changes_between(before: Mapping[str, str | None], after: dict[str, str]) -> dict[str, str | None]:
     return {name: after.get(name) for name in {*before, *after} if before.get(name) != after.get(name)}
 
 
@@ -62,17 +62,22 @@ class ImportRecorder:
     """A finder that finds nothing, and only takes note."""
 
     def __init__(self, channel: Channel) -> None:
-        self.start_environment = dict(os.environ)
+        self.start_environment: dict[str, str] = {}
         self.on_write: Callable[[str], None] | None = None
         self._channel = channel
         self._written: set[str] = set()
         self._computed: set[str] = set()
+        self._recorded: set[tuple[str, int]] = set()
+        self._start_cpus: object = None
+        self._has_forked = False
         self._busy_at = 0.0
         self._random: Any = None
         self._random_state: object = None
         self._script_uses_random = False
 
     def install(self) -> None:
+        self.start_environment, self._start_cpus = dict(os.environ), _cpus()
+        os.register_at_fork(after_in_parent=lambda: setattr(self, "_has_forked", True))
         after_import("random", self._watch_random)
         sys.meta_path.insert(0, self)
         environ: Any = type(os.environ)
@@ -94,6 +99,10 @@ class ImportRecorder:
         if not is_importing(caller):
             return
         if not _is_inside_import(caller):
+            # A module that is not installed may be tried at every training step.
+            if (name, len(sys.path)) in self._recorded:
+                return
+            self._recorded.add((name, len(sys.path)))
             try:
                 self.record(self._describe(name))
             except Exception:  # noqa: BLE001, S110
@@ -111,16 +120,25 @@ class ImportRecorder:
             self._script_uses_random = True
         return self._script_uses_random
 
+    def unrepeatable_act(self) -> str | None:
+        """What the script has done so far that a standby cannot do in its place, before importing the first package."""
+        for name in sorted(self._computed):
+            if os.environ.get(name) != self.start_environment.get(name):
+                return f"computes {name}"
+        if _cpus() != self._start_cpus:
+            return "chooses its CPUs"  # Libraries size their thread pools by these.
+        # Each of its processes would have imported the packages by itself, and had a random state of its own.
+        return "forks" if self._has_forked else None
+
     def _watch_random(self, module: ModuleType) -> None:
         if hasattr(module, "getstate"):
             self._random, self._random_state = module, module.getstate()
 
     def _describe(self, name: str) -> Step:
-        environment = changes_between(self.start_environment, dict(os.environ))
         return {
             "module": name,
-            "environment": environment,
-            "computed": sorted(self._computed.intersection(environment)),
+            "environment": changes_between(self.start_environment, dict(os.environ)),
+            "unrepeatable": self.unrepeatable_act(),
             "path": [str(entry) for entry in sys.path],
             "setup": describe_setup(),
             "usesRandom": self.script_uses_random(),
@@ -137,6 +155,10 @@ class ImportRecorder:
             self.record({"variable": name})
         if self.on_write is not None:
             self.on_write(name)
+
+
+def _cpus() -> object:
+    return getattr(os, "sched_getaffinity", lambda _: None)(0)
 
 
 def _is_inside_import(frame: FrameType | None) -> bool:

@@ -33,6 +33,7 @@ class Reporter:
     """The thread starts only with PyTorch or the first metric, so that a plain script stays free to fork."""
 
     def __init__(self, channel: Channel, collectives: Collectives) -> None:
+        self.has_destroyed_group = False
         self._channel = channel
         self._collectives = collectives
         self._main_thread = _thread.get_ident()
@@ -130,10 +131,13 @@ class Reporter:
 
     def _sample(self) -> None:
         count, is_waiting, state = self._collectives.sample(self._main_frame())
-        now = time.monotonic()
+        has_left = self.has_destroyed_group and not is_waiting and not self._collectives.is_initialized()
+        state, now = (state, has_left), time.monotonic()
         if state != self._state:
-            if self._state is not None or count > 0 or is_waiting:
-                self._channel.send({"type": "collectives", "count": count, "isWaiting": is_waiting})
+            if self._state is not None or count > 0 or is_waiting or has_left:
+                self._channel.send(
+                    {"type": "collectives", "count": count, "isWaiting": is_waiting, "hasLeft": has_left}
+                )
             self._state, self._changed_at, self._has_described_wait = state, now, False
         elif is_waiting and not self._has_described_wait:
             if now >= max(self._changed_at + LONG_WAIT_SECONDS, self._next_dump_at):

@@ -10,9 +10,10 @@ import os
 import sys
 import time
 
-from .import_effects import RANDOM_STATE, EnvironmentReads, holds_gpu, may_be_read_natively, shared_state
+from .handover import Handover
+from .import_effects import RANDOM_STATE, EnvironmentUse, holds_gpu, may_be_read_natively, shared_state
 from .import_recorder import changes_between, describe_setup, is_in_package_folder, is_standard, set_variables
-from .preloaded import Preloaded, origin_of
+from .preloaded import Preloaded, origin_of, top_of
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -31,18 +32,24 @@ class Standby:
         """`launch_environment` is brought up to date when the rank is given."""
         self._channel = channel
         self._launch_environment = launch_environment
-        self._start_environment = dict(os.environ)
-        self._start_path = sys.path[:]
         self._start_folder = os.getcwd()
-        self._start_modules = set(sys.modules)
+        self._start_environment: dict[str, str] = {}
         self._arguments: list[str] = []
-        self._preloaded = Preloaded(channel, self._start_cold)
-        # Why no more can be imported ahead, and whether the last import already went too far.
-        self._obstacle: str | None = None
+        self._preloaded = Preloaded()
+        # Whether the last import already went too far.
         self._is_spoiled = False
 
-    def wait_for_rank(self) -> Preloaded:
+    def import_users_sitecustomize(self) -> None:
+        use = EnvironmentUse()
+        try:
+            with use:
+                __import__("sitecustomize")
+        finally:
+            self._preloaded.add_startup(use.names)
+
+    def wait_for_rank(self) -> Handover:
         """Returns when the script is to run here. If it must not, this process becomes a fresh interpreter."""
+        self._start_environment, start_path, start_modules = dict(os.environ), sys.path[:], set(sys.modules)
         assignment = self._preload_until_assigned()
         updated = {**self._launch_environment, **assignment["set"]}
         for name in [*assignment["unset"], "TSRUN_PYTHON_STANDBY"]:
@@ -53,17 +60,16 @@ class Standby:
         self._launch_environment.update(updated)
 
         preloaded = self._preloaded
-        preloaded.obstacle = self._obstacle
         if self._is_spoiled:
-            self._start_cold(str(self._obstacle))
-        preloaded.hide(set(sys.modules) - self._start_modules, self._start_environment)
+            self._start_cold(str(preloaded.obstacle))
+        preloaded.hide(set(sys.modules) - start_modules)
         objection = preloaded.objection_to_start(changes)
         if objection is not None:
             self._start_cold(objection)
         set_variables(changes_between(dict(os.environ), self._start_environment))
         set_variables(changes)
-        sys.path[:] = self._start_path
-        return preloaded
+        sys.path[:] = start_path
+        return Handover(preloaded, self._channel, self._start_cold)
 
     def _preload_until_assigned(self) -> Message:
         steps: list[Step] = []
@@ -82,23 +88,23 @@ class Standby:
             elif not is_announced:
                 is_announced = True
                 self._channel.send(
-                    {"type": "preloaded", "packages": self._preloaded.packages, "obstacle": self._obstacle}
+                    {"type": "preloaded", "packages": self._preloaded.names, "obstacle": self._preloaded.obstacle}
                 )
         os._exit(1)  # The agent is gone.
 
     def _take_step(self, step: Step) -> None:
         name = step["module"]
-        if self._obstacle is not None or name in sys.modules:
+        if self._preloaded.obstacle is not None or name in sys.modules:
             return
         sys.path[:] = step["path"]
         if not _is_installed(name):
             return
         if "obstacle" in step:
-            self._obstacle = step["obstacle"]
+            self._preloaded.obstacle = step["obstacle"]
             return
-        if not self._preloaded.steps:
-            if step["computed"]:
-                self._obstacle = f"the script computes {step['computed'][0]} before it imports {name}"
+        if not self._preloaded.packages:
+            if step["unrepeatable"]:
+                self._preloaded.obstacle = f"the script {step['unrepeatable']} before it imports {name}"
                 return
             set_variables(step["environment"])
         # What the script had changed by this import, beyond what we have.
@@ -108,43 +114,44 @@ class Standby:
         differences = [*filter(may_be_read_natively, sorted(missing))]
         differences += [what for what, value in step["setup"].items() if setup[what] != value]
         if differences:
-            self._obstacle = f"the script changes {differences[0]} before it imports {name}"
+            self._preloaded.obstacle = f"the script changes {differences[0]} before it imports {name}"
             return
-        self._obstacle = self._import(step, missing)
-        if self._obstacle is not None:
+        self._preloaded.obstacle = self._import(step, missing)
+        if self._preloaded.obstacle is not None:
             self._is_spoiled = True
-            self._channel.send({"type": "preloadSpoiled", "module": name, "obstacle": self._obstacle})
+            self._channel.send({"type": "preloadSpoiled", "module": name, "obstacle": self._preloaded.obstacle})
 
     def _import(self, step: Step, missing: set[str]) -> str | None:
         """Says why the import should not have been made ahead, if so."""
         name = step["module"]
-        state, known, began, reads = shared_state(), set(sys.modules), time.time(), EnvironmentReads()
+        state, known, began, use = shared_state(), set(sys.modules), time.time(), EnvironmentUse()
         main = vars(sys.modules["__main__"])
         # Some packages take a `__main__` without a file for an interactive session.
         main["__file__"] = os.path.abspath(sys.argv[0])
         try:
-            with reads:
+            with use:
                 importlib.import_module(name)
         except ImportError as error:
-            if name.partition(".")[0] not in sys.modules and set(sys.modules) != known:
+            if top_of(name) not in sys.modules and set(sys.modules) != known:
                 return f"importing {name} fails: {error}"
         except BaseException as error:  # noqa: BLE001
             return f"importing {name} fails ahead of the script: {error!r}"
         finally:
             del main["__file__"]
-        self._preloaded.add(step, reads.names)
+        new_modules = set(sys.modules) - known
+        package = self._preloaded.add(step, use, new_modules)
 
-        for variable in sorted(reads.names & CHANGE_AT_EVERY_RESTART):
+        for variable in sorted(use.names & CHANGE_AT_EVERY_RESTART):
             return f"importing {name} reads {variable}, which changes at every restart"
-        for variable in sorted(reads.names & missing):
+        for variable in sorted(use.names & missing):
             return f"the script sets {variable} before it imports {name}, which reads it"
-        for module in sorted(set(sys.modules) - known):
+        for module in sorted(new_modules):
             if _is_users_file(origin_of(sys.modules.get(module)), began):
                 return f"importing {name} also imports {module}, which is not an installed package"
         for what in (what for what, value in shared_state().items() if state.get(what, value) != value):
             if what != RANDOM_STATE or step["usesRandom"]:
                 return f"importing {name} changes {what}"
-            self._preloaded.has_used_random = True
+            package.has_used_random = True
         return f"importing {name} takes GPU memory" if holds_gpu() else None
 
     def _start_cold(self, why: str) -> NoReturn:
@@ -157,9 +164,8 @@ class Standby:
 def _is_installed(name: str) -> bool:
     import importlib.util  # Not before the start-up code has forgotten its own imports, since this one stays.
 
-    top = name.partition(".")[0]
     try:
-        spec = importlib.util.find_spec(top)
+        spec = importlib.util.find_spec(top_of(name))
     except (ImportError, ValueError):
         return False
     if spec is None:

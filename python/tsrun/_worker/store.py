@@ -107,6 +107,9 @@ class StoreRedirect:
             if not is_initialized():
                 self._destroyed[self._world_size] = self._destroyed.get(self._world_size, 0) + 1
                 self._world_size = None
+                # A script that cleans up after an error has not left of its own accord.
+                errors = (sys.exc_info()[1], getattr(sys, "last_value", None))
+                self._reporter.has_destroyed_group = not any(isinstance(error, Exception) for error in errors)
             return result
 
         return destroy_process_group

@@ -1,4 +1,4 @@
-import { readFileSync, truncateSync } from "node:fs";
+import { readdirSync, readFileSync, statSync, truncateSync } from "node:fs";
 import { orNothing } from "../../common/errors.js";
 import type { WorkerMessage } from "../../rendezvous/agent-channel/messages.js";
 import { callsSchema } from "../../rendezvous/monitoring/messages.js";
@@ -21,6 +21,8 @@ export class PythonWatch {
   callCount = 0;
   /** When it started or last made a collective, on the wall clock. */
   lastHeardAt = 0;
+  /** It has destroyed its process group, and not because of an error. */
+  hasLeft = false;
   /** Under a wrapper script, this is not the worker's own. */
   #pid: number | undefined;
   #dumps = false;
@@ -44,12 +46,14 @@ export class PythonWatch {
     if (message.type === "pythonStarted" || message.type === "collectives") this.lastHeardAt = Date.now();
     if (message.type === "pythonStarted" && Number.isSafeInteger(message.pid) && message.pid > 0) {
       [this.#pid, this.#dumps, this.#threadId] = [message.pid, message.dumps, undefined];
+      this.hasLeft = false;
     } else if (message.type === "pythonListening" && Number.isSafeInteger(message.threadId)) {
       this.#threadId = message.threadId;
     } else if (message.type === "collectives" && Number.isSafeInteger(message.count)) {
       if (message.count !== this.callCount) this.#described = undefined;
       else if (this.#described) this.#described.isCurrent = false;
       this.callCount = message.count;
+      this.hasLeft = message.hasLeft === true;
       this.#waitingSince = message.isWaiting ? this.clock() : undefined;
     } else if (message.type === "calls") {
       this.#described = { calls: callsSchema.safeParse(message.calls).data ?? [], at: this.clock(), isCurrent: true };
@@ -92,9 +96,9 @@ export class PythonWatch {
 
   async #askForDump(waitUntil: WaitUntil): Promise<string[]> {
     const pid = this.#pid!;
-    // A wrapper's Python may have gone, or have numbered itself in another namespace.
-    const isOurs = pid === this.process.pid || readProc(pid, "environ").includes(this.stackFile);
-    if (!this.#dumps || !isOurs || !this.process.isRunning) return [];
+    // If the script has closed the file, the dump would go into whichever file of its own has that descriptor now.
+    // And a wrapper's Python may have gone, or have numbered itself in another namespace.
+    if (!this.#dumps || !this.process.isRunning || !hasOpen(pid, this.stackFile)) return [];
     orNothing(() => truncateSync(this.stackFile));
     // Linux gives a signal to the thread by whose id it was sent.
     const hasThread = readProc(pid, `task/${this.#threadId}/stat`) !== "";
@@ -108,4 +112,14 @@ export class PythonWatch {
     await waitUntil(hasSettled, DUMP_WITHIN_MS);
     return framesInDump(threadsInDump(dump).at(-1) ?? "");
   }
+}
+
+function hasOpen(pid: number, file: string): boolean {
+  const identify = (path: string): string | undefined => {
+    const stats = orNothing(() => statSync(path));
+    return stats && `${stats.dev} ${stats.ino}`;
+  };
+  const wanted = identify(file);
+  const descriptors = orNothing(() => readdirSync(`/proc/${pid}/fd`)) ?? [];
+  return wanted !== undefined && descriptors.some((fd) => identify(`/proc/${pid}/fd/${fd}`) === wanted);
 }

@@ -82,8 +82,8 @@ export class WarmRestart {
       this.#say(localRank, `starts warm${describePreloaded(message)}`);
     } else if (message.type === "coldStart") {
       this.#say(localRank, `starts cold: ${message.why}`);
-    } else if (message.type === "lateVariable") {
-      this.agent.log.warn(`local rank ${localRank} started warm, but ${message.why}; set it before starting tsrun`);
+    } else if (message.type === "lateDifference") {
+      this.agent.log.warn(`local rank ${localRank} started warm, but ${message.why}; it is too late to start again`);
     }
   }
 

@@ -1,4 +1,6 @@
 import { spawnSync } from "node:child_process";
+import { readdirSync, statSync } from "node:fs";
+import { join } from "node:path";
 import { expect, test } from "vitest";
 import { packageFile } from "../../../src/package-file.js";
 import { describeWith, oldestPython, python } from "../../support/peers.js";
@@ -93,6 +95,18 @@ spin() if os.environ["RANK"] == "1" else nap()`;
     expect(summaryOf(agent)).toMatch(/^tsrun: job failed: rank 1 .* hung \(a guess\)[\s\S]*at spin \(.*main\.py:/);
   });
 
+  test("a stack is never written into a file that took over one of our descriptors", async () => {
+    const source = `import os, time
+os.closerange(3, 100)
+files = [open(f"data-{index}", "w") for index in range(8)]
+time.sleep(600)`;
+    const cwd = folderWith({ "main.py": source });
+    const agent = await runTsrun(["--hang-timeout", 1, "main.py"], { cwd, env: withOldest });
+    expect(summaryOf(agent)).toContain("hung");
+    const written = readdirSync(cwd).filter((name) => statSync(join(cwd, name)).size > 0);
+    expect(written).toEqual(["main.py"]);
+  });
+
   test("a rank that finished is not blamed for another's own error", async () => {
     const source = `import os, time
 if os.environ["RANK"] == "0": open("pid", "w").write(str(os.getpid())); os.rename("pid", "done")
@@ -141,10 +155,13 @@ print(parser.parse_args().local_rank)`;
     const source = `import os, signal, time
 from torch.distributed.elastic.timer import FileTimerClient, expires
 path = os.environ["TORCHELASTIC_TIMER_FILE"]
-with expires(after=1, scope="quick", client=FileTimerClient(path)): pass
-signal.signal(signal.SIGUSR1, lambda *_: print("warned"))
-with expires(after=1.5, scope="load", client=FileTimerClient(path)):
-    with expires(after=0.1, scope="soft", client=FileTimerClient(path, signal.SIGUSR1)): time.sleep(600)`;
+with expires(after=2, scope="quick", client=FileTimerClient(path)): pass
+warnings = []
+signal.signal(signal.SIGUSR1, lambda *_: warnings.append("warned"))
+with expires(after=2.1, scope="soft", client=FileTimerClient(path, signal.SIGUSR1)):
+    while not warnings: time.sleep(0.01)
+print(*warnings)
+with expires(after=0.1, scope="load", client=FileTimerClient(path)): time.sleep(600)`;
     const agent = await run(source, [], { PYTHON_EXEC: python, TORCHELASTIC_ENABLE_FILE_TIMER: "1" });
     expect(agent.stdout).toBe("warned\n");
     expect(summaryOf(agent)).toMatch(/rank 0 .* hung, .*\n +the timer "load" of process \d+ expired/);

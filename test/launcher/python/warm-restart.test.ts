@@ -1,8 +1,9 @@
 import { rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { describeWith } from "../../support/peers.js";
+import { describeWith, oldestPython } from "../../support/peers.js";
 import { startTsrun } from "../../support/tsrun.js";
+import { until } from "../../support/until.js";
 import { folderWith, withOldest } from "./support.js";
 
 /** The first generation waits to be killed, and the second prints `result`. */
@@ -10,6 +11,7 @@ const ENDING = `
 import json, os, time
 if os.environ["TORCHELASTIC_RESTART_COUNT"] == "0":
     print("waiting", os.getpid())
+    import colorsys  # An import is followed by news of the standby.
     time.sleep(600)
 print(json.dumps({"result": result}))`;
 
@@ -23,13 +25,14 @@ async function restart(script, packages, { meanwhile = {}, files = {}, flags = [
   const env = { ...withOldest, PYTHONPATH: join(cwd, "site-packages"), PYTHONDONTWRITEBYTECODE: "1" };
   const agent = startTsrun(["--warm-restart", "--max-restarts=1", "--log-level=debug", ...flags], { cwd, env });
   const [, pid] = await agent.waitFor(/^waiting (\d+)/);
-  await agent.waitFor("the standby for local rank 0 is ready");
+  await until(() => /^waiting .*the standby for local rank 0 is ready/ms.test(agent.output), "the standby");
   for (const [name, source] of Object.entries(meanwhile)) writeFileSync(join(cwd, name), source);
   rmSync(join(cwd, "running"));
   process.kill(Number(pid), "SIGKILL");
   expect(await agent.exited).toBe(0);
-  const news = agent.matches(/local rank 0 (starts .*)/).map(([, text]) => text.replaceAll(`${cwd}/`, ""));
-  return { result: agent.records[0].result, news: news.join("\n"), cwd };
+  const news = agent.matches(/local rank 0 (start(s|ed) .*)/).map(([, text]) => text.replaceAll(`${cwd}/`, ""));
+  expect(agent.records).toHaveLength(1);
+  return { result: agent.records[0].result, news: news.join("\n"), stdout: agent.stdout };
 }
 
 describeWith(["pytorch"], "--warm-restart", () => {
@@ -63,13 +66,18 @@ result = [before, AHEAD, SAW, mine.VERSION, os.environ["SET_BY_HEAVY"], os.envir
   const RESTARTS = 'os.environ["TORCHELASTIC_RESTART_COUNT"]';
   const READS = { heavy: 'SAW = os.environ.get("CACHE")' };
   const USES = "import heavy\nresult = [heavy.AHEAD, heavy.SAW]";
+  const PACK = { "site-packages/pack/__init__.py": "", "site-packages/pack/heavy.py": AHEAD + READS.heavy };
   // biome-ignore format: one case a line
   test.each([
     ["a package reads what changes", USES, { heavy: `SAW = ${RESTARTS}` }, {}, "1", /reads TORCHELASTIC_RESTART_COUNT/],
     ["a package keeps the environment", `import heavy\nresult = [heavy.AHEAD, heavy.ALL["TSRUN_GENERATION"]]`, { heavy: "ALL = os.environ.copy()" }, {}, "2", /changes at every restart/],
     ["the script computes a variable", `import os\nos.environ["CACHE"] = "try" + ${RESTARTS}\n${USES}`, READS, {}, "try1", /computes CACHE/],
     ["the script sets one only on a restart", `import os\nif ${RESTARTS} == "1": os.environ["CACHE"] = "new"\n${USES}`, READS, {}, "new", /CACHE is not what it was/],
-    ["it does so between two imports", `import os, light\nif ${RESTARTS} == "1": os.environ["CACHE"] = "new"\n${USES}`, { ...READS, light: "" }, {}, "new", /cold: the script sets CACHE, as it did not before/],
+    ["it does so between two imports", `import os, light\nif ${RESTARTS} == "1": os.environ["CACHE"] = "new"\n${USES}`, { ...READS, light: "" }, {}, "new", /cold: CACHE is not what it was when .* imported heavy/],
+    ["it does so before a submodule", `import os, pack\nif ${RESTARTS} == "1": os.environ["CACHE"] = "new"\nfrom pack ${USES}`, {}, { files: PACK }, "new", /cold: the script sets CACHE, as it did not before/],
+    ["the script forks first", `import os\nos.fork() or os._exit(0)\n${USES}`, READS, {}, null, /the script forks before it imports heavy/],
+    ["the user's sitecustomize reads what changes", `import heavy, sitecustomize\nresult = [heavy.AHEAD, sitecustomize.SAW]`, { heavy: "", sitecustomize: `SAW = ${RESTARTS}` }, {}, "1", /sitecustomize reads it/],
+    ["it was edited", `import heavy, sitecustomize\nresult = [heavy.AHEAD, sitecustomize.SAW]`, { heavy: "", sitecustomize: "SAW = 1" }, { meanwhile: { "site-packages/sitecustomize.py": "SAW = 2" } }, 2, /sitecustomize.py has changed/],
     ["a package draws random numbers", `import random\nrandom.seed(0)\nimport heavy\nresult = [heavy.AHEAD, random.randrange(100)]`, { heavy: "import random\nrandom.random()" }, {}, 97, /changes the state of `random`/],
     ["a package imports the user's module", USES, { heavy: "from mine import SAW" }, { files: { "mine.py": "SAW = 1" }, meanwhile: { "mine.py": "SAW = 2" } }, 2, /also imports mine/],
     ["a package was upgraded", USES, READS, { meanwhile: { "site-packages/heavy.py": `${AHEAD}SAW = "new"` } }, "new", /site-packages\/heavy.py has changed/],
@@ -79,6 +87,42 @@ result = [before, AHEAD, SAW, mine.VERSION, os.environ["SET_BY_HEAVY"], os.envir
     expect(result).toEqual([false, seen]);
     expect(news).toMatch(/starts cold/);
     expect(news).toMatch(why);
+  });
+
+  test("a package, and what it sets, appear only when the script imports it", async () => {
+    const script = `import os, sys, light
+result = ["heavy" in sys.modules, os.environ.get("CACHE")]
+import heavy
+result += [heavy.AHEAD, os.environ["CACHE"]]
+print("trained")
+if ${RESTARTS} == "1": os.environ["OMP_NUM_THREADS"] = os.environ["CACHE"] = "2"`;
+    const packages = { light: "", heavy: 'os.environ["CACHE"] = "its own"' };
+    const { result, news, stdout } = await restart(script, packages, {
+      flags: ["--no-python", oldestPython, "main.py"],
+    });
+    expect(result).toEqual([false, null, true, "its own"]);
+    // Variables that are set after the imports are no reason to run the script twice.
+    expect([news, stdout.match(/trained/g).length]).toEqual(["starts warm, with light and heavy imported", 2]);
+  });
+
+  test("a script that has been at work for an hour is not started again, and gets a warning", async () => {
+    const script = `import os, time, pack
+time.monotonic = lambda now=time.monotonic: now() + 3600
+if ${RESTARTS} == "1": os.environ["CACHE"] = "new"
+from pack ${USES}`;
+    const { result, news } = await restart(script, {}, { files: PACK });
+    expect(result).toEqual([true, null]);
+    expect(news).toMatch(/^starts warm, .*\nstarted warm, but the script sets CACHE/);
+  });
+
+  test("a script that looks for a missing module at every step still gets a standby", async () => {
+    const script = `import contextlib, threading, time, heavy
+def train():
+    while not time.sleep(0.01):
+        with contextlib.suppress(ImportError): import optional
+threading.Thread(target=train, daemon=True).start()
+result = heavy.AHEAD`;
+    expect((await restart(script, { heavy: "" })).result).toBe(true);
   });
 
   test("a package may draw random numbers if the script has not seeded them yet", async () => {
