@@ -1,6 +1,7 @@
 import { expect, test } from "vitest";
 import { samplesIn, saveNamedSamples, typeSample, userFolder } from "../support/samples.js";
 import { freePort } from "../support/tsrun.js";
+import { until } from "../support/until.js";
 
 test("the tutorial does what it says", async () => {
   const [folder, port] = [userFolder(), await freePort()];
@@ -29,8 +30,12 @@ test("the tutorial does what it says", async () => {
   await first.waitFor("step 50:");
   const second = type(elastic);
   await second.waitFor(/of 4 starts at step [1-9]/, 2);
-  const report = type(status);
-  expect([await report.exited, report.stdout]).toEqual([0, expect.stringContaining("loss")]);
+  // A new generation has no metrics until its workers have reported some.
+  await until(async () => {
+    const report = type(status);
+    expect(await report.exited).toBe(0);
+    return /loss \d/.test(report.stdout);
+  }, "the loss in the job's status");
   expect((await fetch(first.statusPage)).status).toBe(200);
   await second.interrupt();
   await first.waitFor(/of 2 starts at step [1-9]/, 2);

@@ -50,7 +50,7 @@ describeWith(["pytorch"], "the wheel, in a fresh virtual environment with no Nod
   test("passes exit codes and signals straight through", async () => {
     expect(await start(inVenv("tsrun"), writeScript("fail.py", "raise SystemExit(42)", folder)).exited).toBe(42);
     const script =
-      "import signal, sys\nsignal.signal(signal.SIGTERM, lambda *_: sys.exit(print('saved')))\nprint('ready')\nwhile True: signal.pause()";
+      "import signal, sys, time\nsignal.signal(signal.SIGTERM, lambda *_: sys.exit(print('saved')))\nprint('ready')\nwhile True: time.sleep(0.05)";
     const job = start(inVenv("tsrun"), writeScript("wait.py", script, folder));
     await job.waitFor("ready");
     job.kill("SIGTERM");
