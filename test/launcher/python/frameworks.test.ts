@@ -1,12 +1,13 @@
 import { expect, test } from "vitest";
 import { describeWith } from "../../support/peers.js";
 import { scratchFolder } from "../../support/scratch.js";
-import { runTsrun, startTsrun } from "../../support/tsrun.js";
+import { startTsrun } from "../../support/tsrun.js";
 import { until } from "../../support/until.js";
 import { fixture, withTorch } from "./support.js";
 
 const LIMIT_MS = 400_000;
-const lossesOf = (records) => records.map(({ step, loss }) => [step, loss]);
+const lossesOf = (records, wanted) =>
+  records.flatMap(({ generation, step, loss }) => (generation === wanted ? { step, loss } : []));
 
 describeWith(
   ["pytorch"],
@@ -16,12 +17,8 @@ describeWith(
       ["Hugging Face's Trainer", "with_trainer.py", "transformers"],
       ["Lightning", "with_lightning.py", "lightning"],
     ])("%s", { timeout: LIMIT_MS }, async (_, script, library) => {
-      const job = ["--nproc-per-node=2", fixture(script)];
-      const undisturbed = await runTsrun([...job, scratchFolder()], { env: withTorch });
-      expect(undisturbed.records).toHaveLength(12);
-
       const flags = ["--warm-restart", "--max-restarts=1", "--log-level=debug"];
-      const agent = startTsrun([...flags, ...job, scratchFolder(), "pause"], { env: withTorch });
+      const agent = startTsrun([...flags, "--nproc-per-node=2", fixture(script), scratchFolder()], { env: withTorch });
       const seen = (pattern) => until(() => agent.matches(pattern)[0] ?? agent.hasExited, pattern, LIMIT_MS);
       const [, pid] = await seen(/^waiting (\d+)/);
       for (const rank of [0, 1])
@@ -32,8 +29,9 @@ describeWith(
       expect(await agent.exited).toBe(0);
       expect(agent.matches(new RegExp(`local rank . starts warm, with [^;]*${library}`))).toHaveLength(2);
       expect(agent.matches("starts cold")).toEqual([]);
-      const resumed = agent.records.filter(({ generation }) => generation === 2);
-      expect(lossesOf(resumed)).toEqual(lossesOf(undisturbed.records.slice(4)));
+      const [undisturbed, resumed] = [1, 2].map((generation) => lossesOf(agent.records, generation));
+      expect(undisturbed).toHaveLength(12);
+      expect(resumed).toEqual(undisturbed.slice(8));
     });
   },
 );
