@@ -8,7 +8,7 @@ import { zipSync } from "fflate";
 
 const root = fileURLToPath(new URL("..", import.meta.url));
 const read = (path) => readFileSync(join(root, path));
-const { version, description, engines } = JSON.parse(read("package.json"));
+const { version, engines } = JSON.parse(read("package.json"));
 
 /** The programs in dist/ that the launcher never runs. */
 const LIBRARIES = ["index.js", "store.js", "worker.js", "train.js", "warm-engine.js"];
@@ -16,6 +16,7 @@ const LIBRARIES = ["index.js", "store.js", "worker.js", "train.js", "warm-engine
 const BUNDLED = ["denque", "execa", "pino", "ws", "yargs", "zod"];
 /** By the `e_machine` field of an ELF file. */
 const PROCESSORS = { 62: "x86_64", 183: "aarch64" };
+const SUMMARY = "A launcher for distributed PyTorch jobs, in place of torchrun";
 const RUNTIME = "tsrun/_runtime";
 
 function filesUnder(folder) {
@@ -89,7 +90,7 @@ function contents(nodePath) {
     "LICENSE.bundled": bundledLicences(),
   };
   const metadata = [
-    ...["Metadata-Version: 2.4", "Name: tsrun-elastic", `Version: ${version}`, `Summary: ${description}`],
+    ...["Metadata-Version: 2.4", "Name: tsrun-elastic", `Version: ${version}`, `Summary: ${SUMMARY}`],
     ...["Requires-Python: >=3.9", ...Object.keys(licences).map((name) => `License-File: ${name}`)],
   ];
   const files = new Map([
