@@ -5,8 +5,8 @@ from __future__ import annotations
 import _thread
 import json
 import os
-import select
 import stat
+from select import select
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ class Channel:
         try:
             unsent = json.dumps(message).encode() + b"\n"
             while unsent:
-                if not select.select([], [self._fd], [], SEND_TIMEOUT_SECONDS)[1]:
+                if not select([], [self._fd], [], SEND_TIMEOUT_SECONDS)[1]:
                     raise TimeoutError
                 unsent = unsent[os.write(self._fd, unsent[:WRITE_BYTES]) :]
         except (OSError, ValueError):
@@ -51,7 +51,7 @@ class Channel:
     def receive(self, timeout: float) -> list[Message]:
         """Waits for at most `timeout` seconds. Only one thread may call it."""
         try:
-            if not self.is_open or not select.select([self._fd], [], [], timeout)[0] or not self.is_open:
+            if not self.is_open or not select([self._fd], [], [], timeout)[0] or not self.is_open:
                 return []
             chunk = os.read(self._fd, 1 << 20)
             if not chunk:

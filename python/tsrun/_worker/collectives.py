@@ -75,6 +75,8 @@ class Collectives:
                 # Every rank must make this call, so it stands where the default group's next would.
                 unrecorded["sequence"] = 1 + max((call["sequence"] for call in calls if not call["group"]), default=0)
             calls = [unrecorded] if unrecorded["label"] == "init_process_group" else [*calls, unrecorded]
+        elif groups and not any(call["isPending"] for call in calls) and _is_in_native_wait(main_frame):
+            calls.append({"group": "", "label": "wait() on a send, receive or store", "ageMs": 0, "isPending": True})
         return _most_telling(calls)
 
     def _groups(self) -> dict[str, Any]:
@@ -105,6 +107,17 @@ class Collectives:
                     return {"group": "", "peer": peer, "label": name, "ageMs": 0, "isPending": True}
             frame = frame.f_back
         return None
+
+
+def _is_in_native_wait(frame: FrameType | None) -> bool:
+    """Gloo keeps no record of `isend` and `irecv`. Python's own `wait` methods would have a frame of their own."""
+    if frame is None:
+        return False
+    try:
+        with open(frame.f_code.co_filename, "rb") as source:
+            return any(number == frame.f_lineno and b".wait(" in line for number, line in enumerate(source, 1))
+    except OSError:
+        return False
 
 
 def _count_calls(group: Any) -> int:

@@ -37,7 +37,6 @@ class Handover:
         self._channel = channel
         self._start_cold = start_cold
         self._hidden = [package for package in preloaded.packages if package.modules]
-        self._modules: dict[str, Any] = {name: m for package in self._hidden for name, m in package.modules.items()}
         self._began_at: float | None = None
         # As it would be if only the packages had changed it since the first was revealed.
         self._environment: dict[str, str | None] = {}
@@ -52,26 +51,27 @@ class Handover:
             self._channel.send({"type": "coldStart", "why": why})
 
     def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
-        if not self._is_hidden(name) or not is_importing(sys._getframe(1)):
+        module = self._hidden_module(name)
+        if module is None or not is_importing(sys._getframe(1)):
             return None
         loader: Any = self
-        return ModuleSpec(name, loader)
+        return ModuleSpec(name, loader, loader_state=module)
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None
 
-    def exec_module(self, placeholder: ModuleType) -> None:
+    def exec_module(self, placeholder: Any) -> None:
         """An import gives whatever it finds in `sys.modules` after this."""
         name = placeholder.__name__
         del sys.modules[name]
         # A package may rely on those that were imported before it.
         for package in self._hidden[:]:
-            if self._is_hidden(name):
+            if self._hidden_module(name) is not None:
                 self._reveal(package)
-        sys.modules[name] = self._modules[name]
+        sys.modules[name] = placeholder.__spec__.loader_state
 
-    def _is_hidden(self, name: str) -> bool:
-        return any(name in package.modules for package in self._hidden)
+    def _hidden_module(self, name: str) -> ModuleType | None:
+        return next((package.modules[name] for package in self._hidden if name in package.modules), None)
 
     def _reveal(self, package: Package) -> None:
         is_first = self._began_at is None
@@ -80,7 +80,9 @@ class Handover:
             self._object(f"{difference} is not what it was when the last generation imported {name}")
         if is_first:
             self._begin()
-        sys.modules.update({name: self._modules[name] for name in package.modules})
+        sys.modules.update(package.modules)
+        # At exit, a module that something still refers to loses its globals before its objects' `__del__` runs.
+        package.modules = {}
         self._hidden = [other for other in self._hidden if other is not package]
         sys.path += [entry for entry in dict.fromkeys(package.paths) if entry not in sys.path]
         self._environment.update(package.environment)

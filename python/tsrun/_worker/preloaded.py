@@ -12,6 +12,7 @@ from .import_recorder import is_in_package_folder, is_standard
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterable
+    from types import ModuleType
 
     from .import_effects import EnvironmentUse
     from .import_recorder import Step
@@ -48,7 +49,7 @@ class Package:
         # What importing it did, which is undone until the script imports it.
         self.environment: dict[str, str | None] = {}
         self.paths: list[str] = []
-        self.modules: dict[str, object] = {}
+        self.modules: dict[str, ModuleType] = {}
 
 
 class Preloaded:
@@ -94,8 +95,8 @@ class Preloaded:
         self._watch_files(file for file in files if file and is_in_package_folder(file))
         return package
 
-    def hide(self, names: set[str]) -> None:
-        """Takes the installed ones among these modules out of `sys.modules`."""
+    def hide(self, names: list[str]) -> None:
+        """Takes the installed ones among these modules out of `sys.modules`. Their order decides how Python exits."""
         self._top_names = set(map(top_of, names))
         origins = {name: origin_of(sys.modules[name]) for name in names}
         installed = {top_of(name) for name, origin in origins.items() if origin and not is_standard(origin)}

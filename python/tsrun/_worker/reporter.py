@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-import _thread
 import faulthandler
 import math
 import os
 import signal
 import sys
-import time
+
+# By name, since a script may replace these in their modules, as gevent does.
+from _thread import allocate_lock, get_ident, get_native_id, start_new_thread
+from time import monotonic, sleep, thread_time
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -36,12 +38,12 @@ class Reporter:
         self.has_destroyed_group = False
         self._channel = channel
         self._collectives = collectives
-        self._main_thread = _thread.get_ident()
+        self._main_thread = get_ident()
         self._dump_fd: int | None = None
         self._is_started = False
         self._is_stopped = False
-        self._working = _thread.allocate_lock()
-        self._asking = _thread.allocate_lock()
+        self._working = allocate_lock()
+        self._asking = allocate_lock()
         self._store_answers: list[bool] = []
         self._metric_names: set[str] = set()
         self._unsent_metrics: dict[str, float] = {}
@@ -65,7 +67,7 @@ class Reporter:
             return
         self._is_started = True
         # Not a `threading.Thread`, which the script could find and try to join.
-        _thread.start_new_thread(self._run, ())
+        start_new_thread(self._run, ())
 
     def stop(self) -> None:
         """A thread that is inside PyTorch when the interpreter shuts down aborts the process."""
@@ -87,11 +89,11 @@ class Reporter:
         with self._asking:
             self._store_answers.clear()
             self._channel.send({"type": "storeWanted", "mustOpen": must_open})
-            deadline = time.monotonic() + ANSWER_SECONDS
-            while self._channel.is_open and not self._is_stopped and time.monotonic() < deadline:
+            deadline = monotonic() + ANSWER_SECONDS
+            while self._channel.is_open and not self._is_stopped and monotonic() < deadline:
                 if self._store_answers:
                     return self._store_answers.pop()
-                time.sleep(0.001)
+                sleep(0.001)
         return False
 
     def _admit_metric(self, name: str) -> bool:
@@ -110,7 +112,7 @@ class Reporter:
         signal.pthread_sigmask(signal.SIG_SETMASK, signal.valid_signals() - {signal.SIGURG})
         if self._dump_fd is not None:
             faulthandler.register(signal.SIGURG, self._dump_fd, all_threads=True)
-        self._channel.send({"type": "pythonListening", "threadId": _thread.get_native_id()})
+        self._channel.send({"type": "pythonListening", "threadId": get_native_id()})
         while self._channel.is_open:
             messages = self._channel.receive(SAMPLE_SECONDS)
             with self._working:
@@ -132,7 +134,7 @@ class Reporter:
     def _sample(self) -> None:
         count, is_waiting, state = self._collectives.sample(self._main_frame())
         has_left = self.has_destroyed_group and not is_waiting and not self._collectives.is_initialized()
-        state, now = (state, has_left), time.monotonic()
+        state, now = (state, has_left), monotonic()
         if state != self._state:
             if self._state is not None or count > 0 or is_waiting or has_left:
                 self._channel.send(
@@ -142,9 +144,9 @@ class Reporter:
         elif is_waiting and not self._has_described_wait:
             if now >= max(self._changed_at + LONG_WAIT_SECONDS, self._next_dump_at):
                 self._has_described_wait = True
-                began = time.thread_time()
+                began = thread_time()
                 self._channel.send({"type": "calls", "calls": self._collectives.recent_calls(self._main_frame())})
-                self._next_dump_at = now + (time.thread_time() - began) / DUMP_SHARE
+                self._next_dump_at = now + (thread_time() - began) / DUMP_SHARE
 
     def _answer(self, question: Message) -> None:
         frame = self._main_frame()

@@ -62,7 +62,7 @@ class Standby:
         preloaded = self._preloaded
         if self._is_spoiled:
             self._start_cold(str(preloaded.obstacle))
-        preloaded.hide(set(sys.modules) - start_modules)
+        preloaded.hide([name for name in list(sys.modules) if name not in start_modules])
         objection = preloaded.objection_to_start(changes)
         if objection is not None:
             self._start_cold(objection)

@@ -113,7 +113,7 @@ export class WarmRestart {
     plan.stepsSent = 0;
     standby.on("message", (message) => {
       if (plan.standby !== standby) return;
-      if (message.type === "preloaded") {
+      if (message.type === "preloaded" && plan.stepsSent === plan.steps.length) {
         this.agent.log.debug(`the standby for local rank ${worker.localRank} is ready${describePreloaded(message)}`);
       } else if (message.type === "preloadSpoiled") {
         // An import cannot be undone, so a new standby stops short of it.

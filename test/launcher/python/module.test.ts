@@ -63,6 +63,14 @@ if __name__ == "__main__":
     expect(agent.output).toBe("0\n0\nTrue :lib 0\n");
   });
 
+  test("its thread is a real one, even if the script has swapped threads for something else", async () => {
+    const source = `import _thread, os, tsrun
+_thread.start_new_thread = lambda *_: print("a greenlet")
+tsrun.report_metrics(loss=1)
+print(len(os.listdir("/proc/self/task")))`;
+    expect((await run(source)).output).toBe("2\n");
+  });
+
   test.each([
     ['{"loss": "0.5"}', /'loss' must be a number, but its type is str/],
     ["0.5", /takes a mapping of numbers/],

@@ -1,6 +1,7 @@
 import { expect, test } from "vitest";
 import { describeWith } from "../../support/peers.js";
-import { runTsrun, startTsrun } from "../../support/tsrun.js";
+import { scratchFolder } from "../../support/scratch.js";
+import { runTsrun, startTsrun, writeScript } from "../../support/tsrun.js";
 import { viewerOf } from "../monitoring/support.js";
 import { fixture, summaryOf, withTorch } from "./support.js";
 
@@ -15,12 +16,15 @@ async function summaryAfter(flags, ...trouble) {
 
 describeWith(["pytorch"], "with real PyTorch", () => {
   test("collectives, sends and receives are progress, and show in the status with the script's metrics", async () => {
-    const agent = startTsrun([...WATCHED, fixture("trouble.py"), "silence"], { env: withTorch });
+    const cwd = scratchFolder();
+    const agent = startTsrun([...WATCHED, fixture("trouble.py"), "silence"], { cwd, env: withTorch });
     const { jobWhere, get } = await viewerOf(agent);
-    const hasNews = ({ ranks }) => ranks.length > 0 && ranks.every(({ collectives }) => collectives > 30);
+    const hasNews = ({ ranks }) =>
+      ranks.length > 0 && ranks.every(({ collectives, metrics }) => collectives > 30 && metrics.samples_per_second);
     const job = await jobWhere(hasNews, "each rank's collectives");
     expect(job.metrics).toEqual({ loss: 0.5, samples_per_second: 20 });
     expect(JSON.parse(await get(`/curves.json?job=${job.id}`))[0]).toMatchObject({ name: "loss" });
+    writeScript("seen", "", cwd);
     expect(await agent.exited).toBe(0);
     expect(agent.stderr).toBe("");
   });
@@ -41,6 +45,16 @@ describeWith(["pytorch"], "with real PyTorch", () => {
     expect(summary).toMatch(
       /rank 0 \([^)]*\) hung, [\s\S]*at next_batch[\s\S]*rank 1 .*init_process_group \(waiting\)/,
     );
+  });
+
+  test("so is one that never reaches new_group", async () => {
+    const summary = await summaryAfter(WATCHED, "subgroup");
+    expect(summary).toMatch(/rank 0 \([^)]*\) hung, [\s\S]*at next_batch[\s\S]*rank 1 .*#4 new_group \(waiting\)/);
+  });
+
+  test("a rank that waits for an irecv is not the one that a guess names", async () => {
+    const summary = await summaryAfter(WATCHED, "pipeline");
+    expect(summary).toMatch(/rank 0 \([^)]*\) hung \(a guess\)[\s\S]*at next_batch[\s\S]*rank 1 .*wait\(\) on a send/);
   });
 
   test("when ranks disagree, both calls are shown", async () => {

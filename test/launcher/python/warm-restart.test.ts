@@ -105,6 +105,15 @@ if ${RESTARTS} == "1": os.environ["OMP_NUM_THREADS"] = os.environ["CACHE"] = "2"
     expect([news, stdout.match(/trained/g).length]).toEqual(["starts warm, with light and heavy imported", 2]);
   });
 
+  test("a package's objects are finalised at exit as they are after a cold start", async () => {
+    const heavy = `WORD = "saved"
+class Cache:
+    def __del__(self): print(json.dumps(WORD))
+import json
+cache = Cache()`;
+    expect((await restart("import heavy\nresult = 0", { heavy })).stdout).toMatch(/"saved"\n$/);
+  });
+
   test("a script that has been at work for an hour is not started again, and gets a warning", async () => {
     const script = `import os, time, pack
 time.monotonic = lambda now=time.monotonic: now() + 3600
