@@ -1,9 +1,11 @@
 // Scripts run without a type check, so layers and losses check what they are given.
 import { inspect } from "node:util";
 import { checkNoMoreArguments, checkOptionNames, wholeNumber } from "../../common/arguments.js";
+import { messageOf } from "../../common/errors.js";
 import { didYouMean } from "../../common/wording.js";
 import { range } from "../engine/graph/graph.js";
 import { Tensor } from "../engine/tensor/tensor.js";
+import { warnOnce } from "../engine/tensor/warn-once.js";
 
 /** One number for all spatial axes, or one for each. */
 export type Sizes = number | readonly number[];
@@ -17,6 +19,22 @@ export function checkOptions<Options extends object>(
 ): void {
   checkOptionNames(what, options, names);
   checkNoMoreArguments(what, extra);
+}
+
+/** For a constructor. A subclass may pass `super()` options of its own too, so it only gets a warning. */
+export function checkLayerOptions<Options extends object>(
+  made: { name: string },
+  isSubclass: boolean,
+  options: Options,
+  names: readonly (keyof Options & string)[],
+  extra: readonly unknown[],
+): void {
+  try {
+    checkOptions(made.name, options, names, extra);
+  } catch (error) {
+    if (!isSubclass) throw error;
+    warnOnce(`the layer that ${made.name} extends ignores a part of what it was given: ${messageOf(error)}`);
+  }
 }
 
 export function checkTensor(what: string, value: unknown): Tensor {

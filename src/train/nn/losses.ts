@@ -149,13 +149,13 @@ export function crossEntropy(
 export function mseLoss(input: Tensor, target: Tensor, options: LossOptions = {}, ...extra: never[]): Tensor {
   checkOptions("mseLoss", options, ["reduction"], extra);
   checkAlike(input, target);
-  return operation("mseLoss", [input, target], (x, y) => reduce(x.sub(y).square(), reductionOf(options)));
+  return operation("mseLoss", [floating(input), target], (x, y) => reduce(x.sub(y).square(), reductionOf(options)));
 }
 
 export function l1Loss(input: Tensor, target: Tensor, options: LossOptions = {}, ...extra: never[]): Tensor {
   checkOptions("l1Loss", options, ["reduction"], extra);
   checkAlike(input, target);
-  return operation("l1Loss", [input, target], (x, y) => reduce(x.sub(y).abs(), reductionOf(options)));
+  return operation("l1Loss", [floating(input), target], (x, y) => reduce(x.sub(y).abs(), reductionOf(options)));
 }
 
 /** log(1 + eˣ), in a form that neither overflows nor loses its tail. */

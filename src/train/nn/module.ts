@@ -61,6 +61,11 @@ export function tensorsUnder(prefix: string, tensors: StateDict["tensors"]): Sta
 export abstract class Module implements Stateful {
   #training = true;
 
+  /** A subclass that has no constructor of its own hands its arguments on to this one, which leaves them alone. */
+  constructor(...extra: never[]) {
+    if (new.target === Module) checkNoMoreArguments("new Module()", extra);
+  }
+
   abstract forward(...inputs: never[]): unknown;
 
   /** False in eval mode, where dropout passes everything and batch norm uses its running statistics. */

@@ -76,6 +76,8 @@ export const cases = [
   resized({ scaleFactor: [2, 1.5], mode: "bilinear" }, "scale_factor=(2, 1.5), mode='bilinear'"),
   resized({ size: [1, 12], mode: "bilinear", alignCorners: true }, "(1, 12), mode='bilinear', align_corners=True"),
   resized({ size: [9, 4], mode: "bicubic" }, "(9, 4), mode='bicubic'"),
+  resized({ scaleFactor: [2, 1.1], mode: "bicubic" }, "scale_factor=(2, 1.1), mode='bicubic'"),
+  resized({ scaleFactor: [1, 2.1] }, "scale_factor=(1, 2.1)"),
   resized({ size: 3, mode: "area" }, "3, mode='area'"),
   resized({ size: 9, mode: "linear" }, "9, mode='linear'", x),
   resized({ scaleFactor: 2, mode: "trilinear" }, "scale_factor=2, mode='trilinear'", floats([1, 2, 2, 3, 2])),
@@ -142,6 +144,19 @@ export const cases = [
     run: (m, a, mask) => m.forward(a, { mask }),
     forward: "lambda q, pad: m(q, q, q, pad.bool().flatten(1))[0]",
   }),
+  layer(attention, ATTENTION, [2, 5, 8], {
+    name: "attention with integer distances as its mask",
+    run: (m, a) => m.forward(a, { mask: ts.arange(5).sub(ts.arange(5).unsqueeze(1)) }),
+    forward: "lambda q: m(q, q, q, attn_mask=torch.arange(5.0) - torch.arange(5.0)[:, None])[0]",
+  }),
+  fn(
+    (a) => {
+      const active = a.relu();
+      return joined(ts.grad(new ts.MaxPool2d(2).forward(active).square().sum(), [active, a]));
+    },
+    "x: torch.cat(torch.autograd.grad(F.max_pool2d(a := x.relu(), 2).square().sum(), [a, x], create_graph=True)).flatten()",
+    images,
+  ),
   fn(ts.rotaryEmbedding, "x: rotate(x, torch.arange(5))", floats([2, 3, 5, 8])),
   fn(
     (a, positions) => ts.rotaryEmbedding(a, { positions, base: 50, interleaved: true, dimensions: 4 }),

@@ -1,7 +1,7 @@
 // What layers and losses do that has no twin in PyTorch to compare with: refusals, initial values and dropout.
-import { describe, expect, test } from "vitest";
+import { describe, expect, onTestFinished, test, vi } from "vitest";
 import * as ts from "../../../src/train/index.js";
-import { expectAllClose, floats } from "../engine/arrays.js";
+import { expectAllClose, expectClose, floats } from "../engine/arrays.js";
 import { cases, differentiate, prepare } from "./cases.js";
 
 const run = (body, ...inputs) => ts.compile(body, { device: "cpu" })(...inputs);
@@ -80,6 +80,8 @@ test.each([
   [(x) => ts.crossEntropy(x, x.sum(1)), "each label must be an integer"],
   [(x) => ts.scaledDotProductAttention(x, x, x, { attnMask: x }), "does not broadcast to the attention scores"],
   [(x) => ts.scaledDotProductAttention(ts.cat([x, x]), x, x), "unless enableGqa is set"],
+  [(x) => ts.scaledDotProductAttention(x, x, x, { attnMask: ts.arange(3).mul(-99) }), "-99 is out of range"],
+  [() => create("Module", { size: 1 }), "new Module() takes no more arguments"],
   [(x) => new ts.LSTM(4, 1).forward(x, { hx: x }), "hx must be [h, c]"],
 ])("%s is refused", (body, message) => expect(run(body, floats([2, 3, 4]))).rejects.toThrow(message));
 
@@ -94,6 +96,22 @@ describe("an index out of range is refused, however it was computed", () => {
     await expect(run((at) => use(at.sub(2)), ints(1, 3))).rejects.toThrow(`${what} -1 is out of range`);
     await expect(run((at) => use(at.narrow(0, 1, 2)), ints(9, 1, 2))).resolves.toBeDefined();
   });
+});
+
+test.each([
+  ["Module", [], 0],
+  ["Linear", [2, 2], 1],
+  ["Conv2d", [2, 2, 3], 1],
+  ["AvgPool2d", [2], 1],
+  ["BatchNorm", [2], 1],
+  ["LayerNorm", [2], 1],
+  ["MultiheadAttention", [2, 2], 1],
+])("a subclass of %s may pass its own options on to super()", (name, sizes, warnings) => {
+  const warn = vi.spyOn(console, "error").mockImplementation(() => {});
+  onTestFinished(() => warn.mockRestore());
+  class Adapted extends Reflect.get(ts, name) {}
+  expect(Reflect.construct(Adapted, [...sizes, { [`rankOf${name}`]: 4 }])).toBeInstanceOf(ts.Module);
+  expect(warn).toHaveBeenCalledTimes(warnings);
 });
 
 test("a second derivative through synchronised batch norm is refused by name", async () => {
@@ -119,6 +137,18 @@ test("initial weights are drawn from the seed in the order of their layers, with
 });
 
 describe("dropout", () => {
+  test("in MultiheadAttention has the masks of a Dropout layer, and leaves later ones as they are", async () => {
+    const [attention, dropout] = [new ts.MultiheadAttention(2, 1, { dropout: 0.3 }), new ts.Dropout(0.3)];
+    const byHand = (x) => {
+      const [q, k, v] = ts.linear(x, attention.in_proj_weight).unsqueeze(1).chunk(3, -1);
+      const scores = q.matmul(k.transpose(2, 3)).mul(Math.SQRT1_2);
+      const weights = scores.maskedFill(ts.ones(150, 150).triu(1), -Infinity).softmax();
+      return attention.out_proj.forward(dropout.forward(weights).matmul(v).squeeze(1));
+    };
+    const outputOf = (attend) => run((x) => dropout.forward(attend(x)), floats([2, 150, 2]));
+    expectClose(await outputOf((x) => attention.forward(x, { causal: true })), await outputOf(byHand));
+  });
+
   test.each([0.1, 0.75, 1])("of %s scales what it keeps, and its gradient has the same mask", async (probability) => {
     const withSlope = (x) => {
       const y = new ts.Dropout(probability).forward(x);

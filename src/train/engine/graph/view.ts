@@ -15,7 +15,8 @@ export interface View extends ValueType {
 }
 
 export function makeView(base: Value, axes: View["axes"]): View {
-  return { base, axes, dtype: base.dtype, shape: axes.map((runs) => sizeOf(runs.map((run) => run.size))) };
+  const shape = axes.map((runs) => runs.reduce((length, { size }) => length * size, 1));
+  return { base, axes, dtype: base.dtype, shape };
 }
 
 export function viewOf(base: Value): View {
@@ -62,10 +63,12 @@ export function withoutRepeats({ base, axes }: View): View {
 
 export function mergedRuns(view: View): Run[] {
   const merged: Run[] = [];
-  for (const run of view.axes.flat()) {
-    const outer = merged.at(-1);
-    if (outer?.stride === run.stride * run.size) merged.splice(-1, 1, { ...run, size: outer.size * run.size });
-    else merged.push(run);
+  // Compiling spends much of its time here, and flat() is slow.
+  for (const runs of view.axes) {
+    for (const { size, stride } of runs) {
+      const outerSize = merged.at(-1)?.stride === stride * size ? merged.pop()!.size : 1;
+      merged.push({ size: outerSize * size, stride });
+    }
   }
   return merged;
 }

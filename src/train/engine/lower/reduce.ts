@@ -1,3 +1,4 @@
+import { boundsOf } from "../graph/bounds.js";
 import { type Graph, sizeOf, type Value } from "../graph/graph.js";
 import { dense, makeView, otherAxes, type Run, type View, viewOf } from "../graph/view.js";
 import { pad } from "./rule.js";
@@ -38,6 +39,10 @@ function reduceMiddle(graph: Graph, op: Reduction, value: Value, layout: Layout)
   const isFloat = value.dtype === "float32";
   if (op === "ReduceSum" && isFloat && !graph.isExported) return sumInBlocks(graph, value, layout);
   const result = reduceOnce(graph, op, value, layout);
+  if (op === "ReduceSum" && value.dtype === "int32" && !graph.isExported && !boundsOf(result)) {
+    // A sum of int32 stops at the type's limit. One that wraps round is either right, or so wrong that it is noticed.
+    return graph.cast(reduceOnce(graph, op, graph.cast(value, "int64"), layout), "int32");
+  }
   if (!isFloat || op === "ReduceSum" || op === "ReduceProd") return result;
   // ReduceMax and ReduceMin skip NaNs. The sum of magnitudes is NaN just when an element is, and else at least 0.
   const magnitudes = reduceOnce(graph, "ReduceSum", graph.op("Abs", [value], value.shape), layout);

@@ -36,6 +36,6 @@ export function backward(output: View, seed: View, sources: readonly View[]): (V
     for (const [at, input] of inputs.entries()) if (wanted[at] && parts[at]) accumulate(input, parts[at]);
   };
   // The tape already says where gradients are rounded.
-  trace.using({ autocast: undefined, region: undefined }, () => tape.reverse().forEach(pullBack));
+  trace.using({ autocast: undefined, region: undefined, sources: leaves }, () => tape.reverse().forEach(pullBack));
   return sources.map((source) => gradients.get(source));
 }

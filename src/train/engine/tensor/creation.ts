@@ -1,15 +1,17 @@
 // The functions that make tensors, and those that take several on equal terms.
 import { inspect } from "node:util";
 import { checkNoMoreArguments, wholeNumber } from "../../../common/arguments.js";
+import { checkInt32 } from "../graph/bounds.js";
 import { range, type Shape, sameShape, sizeOf } from "../graph/graph.js";
 import { constantView } from "../lower/jaxpr.js";
-import { axisOf, checkShape } from "./axes.js";
+import { axisOf, checkShape, listOf, type Spread } from "./axes.js";
 import { backward } from "./backward.js";
 import { checkIndices } from "./index-checks.js";
 import { concatenate } from "./layout.js";
 import { convert, elementwise, promote, withSlopes } from "./operands.js";
 import { checkTensor, type DType, type Operand, operation, scalar, Tensor, tensorOf } from "./tensor.js";
 import { currentTrace } from "./trace.js";
+import { warnOnce } from "./warn-once.js";
 import { asWholeFloats } from "./whole-floats.js";
 
 type Element = number | bigint | boolean;
@@ -44,10 +46,8 @@ export function tensor(values: Nested, shape?: Shape, ...extra: never[]): Tensor
   const areAll = (type: string): boolean => elements.length > 0 && elements.every((element) => typeof element === type);
   const dtype: DType =
     values instanceof Int32Array || areAll("bigint") ? "int32" : areAll("boolean") ? "bool" : "float32";
-  const numbers = elements.map(Number);
-  const stray = dtype === "int32" ? numbers.findIndex((number) => number !== (number | 0)) : -1;
-  if (stray >= 0) throw new RangeError(`${elements[stray]} does not fit in int32, which is what integer tensors hold`);
-  return tensorOf(constantView(currentTrace().graph, numbers, { shape: lengths, dtype }));
+  if (dtype === "int32") checkInt32(elements as (number | bigint)[]);
+  return tensorOf(constantView(currentTrace().graph, elements.map(Number), { shape: lengths, dtype }));
 }
 
 /** A number gives float32, and a boolean bool. */
@@ -58,14 +58,12 @@ export function full(shape: Shape, value: number | boolean, ...extra: never[]): 
   return convert(value, typeof value === "number" ? "float32" : "bool").expand(checkShape("full()", shape));
 }
 
-export function zeros(shape: Shape, ...extra: never[]): Tensor {
-  checkNoMoreArguments("zeros(shape)", extra);
-  return full(checkShape("zeros()", shape), 0);
+export function zeros(...shape: Spread): Tensor {
+  return full(listOf("zeros()", shape), 0);
 }
 
-export function ones(shape: Shape, ...extra: never[]): Tensor {
-  checkNoMoreArguments("ones(shape)", extra);
-  return full(checkShape("ones()", shape), 1);
+export function ones(...shape: Spread): Tensor {
+  return full(listOf("ones()", shape), 1);
 }
 
 /** The numbers from `start` (default: 0) up to, but without, `end`. They are int32 if all arguments are whole. */
@@ -79,7 +77,8 @@ export function arange(...limits: [end: number] | [start: number, end: number, s
     );
   }
   const values = range(count).map((index) => start + index * step);
-  const dtype = [start, end, step].every((limit) => limit === (limit | 0)) ? "int32" : "float32";
+  const dtype = [start, end, step].every(Number.isInteger) ? "int32" : "float32";
+  if (dtype === "int32") checkInt32(values);
   return tensorOf(constantView(currentTrace().graph, values, { shape: [values.length], dtype }));
 }
 
@@ -147,6 +146,9 @@ export function grad(output: Tensor, sources: readonly Tensor[], outputGradient?
     throw new RangeError(`the gradient of ${output} must start from an outputGradient of that shape, not ${seed}`);
   }
   const views = sources.map((source) => checkTensor(source).view);
+  if (views.some(({ dtype }) => dtype !== "float32")) {
+    warnOnce("grad() gives zeros for a source that is not float32; call float() first, and compute from its result");
+  }
   return backward(output.view, seed.view, views).map((view, at) => (view ? tensorOf(view) : zeros(views[at]!.shape)));
 }
 

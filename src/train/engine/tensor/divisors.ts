@@ -1,4 +1,5 @@
 // A GPU divides an integer by zero without complaint, so integer divisors are checked on the host, as indices are.
+import { boundsOf } from "../graph/bounds.js";
 import type { Elements } from "../graph/graph.js";
 import { makeView, viewOf } from "../graph/view.js";
 import { type Tensor, tensorOf } from "./tensor.js";
@@ -20,6 +21,8 @@ export function checkDivisors(divisors: Tensor): Tensor {
   const trace = currentTrace();
   const { base, axes } = divisors.view;
   if (divisors.dtype !== "int32" || divisors.size === 0) return divisors;
+  const bounds = boundsOf(base);
+  if (bounds && (bounds.low > 0 || bounds.high < 0)) return divisors;
   if (base.node.data) verify(base.node.data);
   if (base.node.data || trace.graph.isExported) return divisors;
   const [checked] = trace.onHost([viewOf(base)], [base], passOn, { local: true, name: "divisor check" });

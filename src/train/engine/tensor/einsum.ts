@@ -4,6 +4,7 @@ import { broadcastTo, makeView, type View } from "../graph/view.js";
 import { dot } from "../lower/dot.js";
 import { arange } from "./creation.js";
 import { promote } from "./operands.js";
+import { checkFits } from "./overflow.js";
 import { checkTensor, operation, scalar, type Tensor, withGradient } from "./tensor.js";
 import { currentTrace } from "./trace.js";
 
@@ -137,8 +138,12 @@ function parse(equation: string, tensors: readonly Tensor[]): { operands: Labell
 /** Products and sums in Einstein's notation, as `torch.einsum` takes it: `einsum("bij,bjk->bik", a, b)`. */
 export function einsum(equation: string, ...tensors: Tensor[] | [readonly Tensor[]]): Tensor {
   if (typeof equation !== "string") throw new TypeError('einsum() takes an equation first, such as "ij,jk->ik"');
-  return operation("einsum", tensors.flat().map(checkTensor), (...inputs) => {
-    const { operands, output } = parse(equation, inputs);
+  const multiply = (...factors: Tensor[]): Tensor => {
+    const { operands, output } = parse(equation, factors);
     return multiplyAll(operands, output);
-  });
+  };
+  const inputs = tensors.flat().map(checkTensor);
+  const result = operation("einsum", inputs, multiply);
+  checkFits("einsum", result, () => multiply(...inputs.map((input) => input.float())));
+  return result;
 }

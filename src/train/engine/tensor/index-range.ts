@@ -1,5 +1,6 @@
 // ONNX Runtime wraps a negative index round, and on a GPU it reads whatever lies at one that is too large. So indices
 // are checked on the host, which works on every device.
+import { assume, boundsOf, isWithin } from "../graph/bounds.js";
 import { sizeOf, type Value } from "../graph/graph.js";
 import { makeView, type View, viewOf } from "../graph/view.js";
 import { currentTrace, type HostCall } from "./trace.js";
@@ -23,12 +24,9 @@ function verify(indices: Int32Array, { count, what, ignored, wraps }: IndexRange
   }
 }
 
-/** For values that cannot hold a negative number, a number that all their elements are below. */
-const limits = new WeakMap<Value, number>();
-
 /** Promises that every element is from 0 to `count - 1`, which spares it later checks. */
 export function markBelow({ base }: View, count: number): void {
-  limits.set(base, Math.min(count, limits.get(base) ?? count));
+  assume(base, { low: 0, high: count - 1 });
 }
 
 function checkedOnHost(indices: Value, range: IndexRange): Value {
@@ -50,7 +48,7 @@ export function checkedView(indices: View, range: IndexRange): View {
   const trace = currentTrace();
   const { base } = indices;
   const position = trace.sources.get(base);
-  if (sizeOf(indices.shape) === 0 || (limits.get(base) ?? Number.POSITIVE_INFINITY) <= range.count) return indices;
+  if (sizeOf(indices.shape) === 0 || isWithin(boundsOf(base), { low: 0, high: range.count - 1 })) return indices;
   if (base.node.data) verify(base.node.data as Int32Array, range);
   else if (typeof position === "number") trace.checks.push((batch) => verify(batch[position] as Int32Array, range));
   else if (!trace.graph.isExported) {

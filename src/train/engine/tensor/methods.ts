@@ -9,6 +9,7 @@ import * as indexing from "./operations/indexing.js";
 import * as reductions from "./operations/reductions.js";
 import * as shapes from "./operations/shapes.js";
 import * as unary from "./operations/unary.js";
+import { checkFits } from "./overflow.js";
 import { operation, Tensor } from "./tensor.js";
 
 type Methods<Functions> = {
@@ -34,10 +35,21 @@ const FILES = [activations, arithmetic, comparisons, indexing, reductions, shape
 /** These take a list of numbers one by one, too. */
 const VARIADIC = new Set(["reshape", "permute", "expand", "repeat", "flip"]);
 
+/** The integers that these give can be larger than those that they take. */
+const GROWING = new Set("add sub mul div neg square sum cumsum matmul indexAdd scatterAdd".split(" "));
+
+/** Only the first two arguments can be numbers to compute with, as opposed to indices. */
+const asFloats = (inputs: unknown[]): unknown[] =>
+  inputs.map((input, at) => (at < 2 && input instanceof Tensor ? input.float() : input));
+
 for (const [name, implementation] of FILES.flatMap(Object.entries) as [string, Implementation][]) {
   function method(this: Tensor, ...rest: unknown[]): Tensor | Tensor[] {
     if (!VARIADIC.has(name)) checkNoMoreArguments(`${name}()`, rest.slice(implementation.length - 1));
-    return operation(name, [this, ...rest], implementation);
+    const inputs = [this, ...rest];
+    const result = operation(name, inputs, implementation);
+    if (GROWING.has(name)) checkFits(name, result as Tensor, () => implementation(...asFloats(inputs)) as Tensor);
+    if (name === "int") checkFits(name, result as Tensor, () => this.float());
+    return result;
   }
   Object.defineProperty(Tensor.prototype, name, { value: method, writable: true, configurable: true });
 }

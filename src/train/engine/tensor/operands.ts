@@ -5,6 +5,7 @@ import { pointwise } from "../lower/elementwise.js";
 import { broadcastShape } from "./axes.js";
 import { checkTensor, type DType, type Operand, scalar, type Tensor, withGradient } from "./tensor.js";
 import { currentTrace } from "./trace.js";
+import { warnOnce } from "./warn-once.js";
 
 const WIDENING: readonly DType[] = ["bool", "int32", "float32"];
 
@@ -20,6 +21,11 @@ export function convert(operand: Operand | boolean, dtype: DType): Tensor {
   return dtype === "float32" ? operand.float() : dtype === "int32" ? operand.int() : operand.bool();
 }
 
+/** A whole number that float32 rounds, such as a hash's multiplier. */
+function isLongInteger(operand: unknown): boolean {
+  return Number.isSafeInteger(operand) && Math.fround(operand as number) !== operand;
+}
+
 /** Brings all to the widest of their types and `least`. A whole number counts as int32. */
 export function promote<const Operands extends readonly (Operand | boolean)[]>(
   operands: Operands,
@@ -27,6 +33,10 @@ export function promote<const Operands extends readonly (Operand | boolean)[]>(
 ): { -readonly [Index in keyof Operands]: Tensor } {
   const types = [least, ...operands.map(typeOf)];
   const dtype = WIDENING.findLast((candidate) => types.includes(candidate))!;
+  const floats = operands.filter((operand) => typeOf(operand) === "float32");
+  if (least !== "float32" && floats.length > 0 && floats.every(isLongInteger)) {
+    warnOnce(`${floats[0]} does not fit in int32, so integers that meet it become float32, and lose their last digits`);
+  }
   return operands.map((operand) => convert(operand, dtype)) as never;
 }
 

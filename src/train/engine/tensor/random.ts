@@ -3,7 +3,7 @@
 import { checkNoMoreArguments } from "../../../common/arguments.js";
 import { Random } from "../../../worker/data/random.js";
 import { type Shape, sizeOf } from "../graph/graph.js";
-import { checkShape } from "./axes.js";
+import { checkShape, listOf, type Spread } from "./axes.js";
 import { onnxOp, scalar, type Tensor, tensorOf } from "./tensor.js";
 import { currentTrace } from "./trace.js";
 
@@ -26,7 +26,7 @@ function oddWordsFromHost(shape: Shape): Tensor {
  * products, modulo 2³², of two short random lists: the multiply-shift hash, which takes one pass and no saved state.
  */
 function randomWords(shape: Shape): Tensor {
-  const size = sizeOf(checkShape("a random tensor", shape));
+  const size = sizeOf(shape);
   if (size === 0) return scalar(0, "int32").expand(shape);
   if (size <= MAX_DRAWN_ON_HOST) return oddWordsFromHost(shape);
   let rows = Math.floor(Math.sqrt(size));
@@ -36,8 +36,8 @@ function randomWords(shape: Shape): Tensor {
 }
 
 /** Spread evenly from 0 up to, but without, 1. */
-export function rand(shape: Shape, ...extra: never[]): Tensor {
-  checkNoMoreArguments("rand(shape)", extra);
+export function rand(...lengths: Spread): Tensor {
+  const shape = listOf("rand()", lengths);
   // Slightly less than 2⁻³², so that the largest words do not round up to 1.
   const scale = 2 ** -32 * (1 - 2 ** -23);
   return randomWords(shape)
@@ -47,8 +47,8 @@ export function rand(shape: Shape, ...extra: never[]): Tensor {
 }
 
 /** Normally distributed, with mean 0 and variance 1. */
-export function randn(shape: Shape, ...extra: never[]): Tensor {
-  checkNoMoreArguments("randn(shape)", extra);
+export function randn(...lengths: Spread): Tensor {
+  const shape = listOf("randn()", lengths);
   const radius = randomWords(shape)
     .float()
     .abs()
@@ -74,5 +74,6 @@ export function bernoulli(shape: Shape, probability: number, ...extra: never[]):
   }
   // The greatest threshold would be 2³¹, which int32 lacks.
   const threshold = Math.round(probability * 2 ** 32) - 2 ** 31;
-  return threshold < 2 ** 31 ? randomWords(shape).lt(threshold) : randomWords(shape).le(2 ** 31 - 1);
+  const words = randomWords(checkShape("bernoulli()", shape));
+  return threshold < 2 ** 31 ? words.lt(threshold) : words.le(2 ** 31 - 1);
 }

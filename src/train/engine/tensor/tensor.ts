@@ -21,6 +21,11 @@ export abstract class Tensor {
   /** @internal */
   abstract readonly view: View;
 
+  constructor() {
+    if (new.target === Tensor)
+      throw new TypeError("a Tensor is made with tensor(values), or with new Parameter(shape)");
+  }
+
   get size(): number {
     return sizeOf(this.shape);
   }

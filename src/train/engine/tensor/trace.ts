@@ -38,6 +38,8 @@ export interface Scope {
   readonly autocast?: (operation: string, inputs: View[], body: (inputs: View[]) => View[]) => View[];
   /** The ranks of a collective that names none. */
   readonly group?: GroupSource;
+  /** In a backward pass, what it finds the gradients for. */
+  readonly sources?: ReadonlySet<View>;
 }
 
 /** One differentiable step. At least one output has a gradient, and `pullback` may leave out those not `wanted`. */

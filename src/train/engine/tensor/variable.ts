@@ -1,6 +1,7 @@
 import { checkNoMoreArguments } from "../../../common/arguments.js";
 import type { HostTensor } from "../../../worker/state/stateful.js";
 import { copyElements, lazyReader } from "../../../worker/state/tensors.js";
+import { checkInt32 } from "../graph/bounds.js";
 import { describeType, type Shape, sameShape, toElements } from "../graph/graph.js";
 import type { View } from "../graph/view.js";
 import type { Fill } from "../random.js";
@@ -55,6 +56,7 @@ export abstract class Variable extends Tensor {
       throw new TypeError(`the values of ${describeType(this)} must be an array of numbers, but got ${values}`);
     }
     if (values.length !== this.size) throw new RangeError(`${values.length} values do not fill ${describeType(this)}`);
+    if (this.dtype === "int32") checkInt32(values);
     this.storage.write(toElements(values, this.dtype));
   }
 

@@ -3,13 +3,12 @@
 import type { Value } from "../graph/graph.js";
 import { makeView } from "../graph/view.js";
 import { type Tensor, tensorOf } from "./tensor.js";
-import { currentTrace } from "./trace.js";
 
 const sources = new WeakMap<Value, Value>();
 
-export function asWholeFloats(integers: Tensor): Tensor {
+/** `floats` holds the same numbers in the same order. */
+export function asWholeFloats(integers: Tensor, floats = integers.float().view.base): Tensor {
   const { base, axes } = integers.view;
-  const floats = currentTrace().graph.cast(base, "float32");
   sources.set(floats, base);
   return tensorOf(makeView(floats, axes));
 }

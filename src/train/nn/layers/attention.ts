@@ -1,12 +1,12 @@
 import { wholeNumber } from "../../../common/arguments.js";
 import { range, type Shape } from "../../engine/graph/graph.js";
 import { lazyUniform } from "../../engine/random.js";
-import { arange, bernoulli, cat, where } from "../../engine/tensor/functions.js";
+import { arange, bernoulli, cat, checkIndices, where } from "../../engine/tensor/functions.js";
 import { operation, type Tensor } from "../../engine/tensor/tensor.js";
 import { Parameter } from "../../engine/tensor/variable.js";
-import { checkOptions, checkTensor, finiteNumber, flag, floating } from "../arguments.js";
+import { checkLayerOptions, checkOptions, checkTensor, finiteNumber, flag, floating } from "../arguments.js";
 import { Module } from "../module.js";
-import { Dropout, dropout } from "./dropout.js";
+import { Dropout, drawMask, dropout } from "./dropout.js";
 import { Linear, linear } from "./linear.js";
 
 export interface AttentionOptions {
@@ -29,7 +29,10 @@ export interface AttentionInputs {
   value?: Tensor;
   /** Each position sees only itself and earlier ones. */
   causal?: boolean;
-  /** Broadcasts to [batch, heads, queries, keys]. True or nonzero hides a key; a float32 mask is added to the scores. */
+  /**
+   * Broadcasts to [batch, heads, queries, keys]. True or nonzero hides a key. A mask of float32, or of integers with
+   * a negative one among them, is added to the scores.
+   */
   mask?: Tensor;
   /** The same for [batch, keys]. */
   keyPaddingMask?: Tensor;
@@ -40,10 +43,22 @@ const HIDDEN = Number.NEGATIVE_INFINITY;
 const FEWEST_QUERIES = 64;
 const MOST_BLOCKS = 4;
 
-/** What a mask adds to the scores. `hides` says whether true hides a key or shows it. */
-function biasOf(mask: Tensor, hides: boolean): Tensor {
+/** Drops some of the weights that the queries from `firstQuery` on give to the first keys. */
+type Drop = (weights: Tensor, firstQuery: number) => Tensor;
+
+/** What a mask in which true shows a key adds to the scores. */
+function biasOfShown(mask: Tensor): Tensor {
   if (mask.dtype === "float32") return mask;
-  return hides ? where(mask.bool(), HIDDEN, 0) : where(mask.bool(), 0, HIDDEN);
+  // A penalty such as pad.mul(-10000) is integers too, and would show just the keys that it is meant to hide.
+  const flags = mask.dtype === "int32" ? checkIndices(mask, 2 ** 31, "an integer attnMask's value") : mask;
+  return where(flags, 0, HIDDEN);
+}
+
+/** What a mask in which true hides a key adds to the scores. Bytes arrive as int32, but are never negative. */
+function biasOfHidden(mask: Tensor): Tensor {
+  if (mask.dtype === "float32") return mask;
+  const bias = where(mask, HIDDEN, 0);
+  return mask.dtype === "int32" ? where(mask.lt(0).any(), mask, bias) : bias;
 }
 
 /** `a` × `b`, where each head of `b` may serve several of `a`. */
@@ -55,23 +70,18 @@ function groupedProduct(a: Tensor, b: Tensor): Tensor {
   return product.reshape([...product.shape.slice(0, -3), heads, rows, b.shape.at(-1)!]);
 }
 
-function attend(query: Tensor, key: Tensor, value: Tensor, bias: Tensor | undefined, dropoutP: number): Tensor {
+function attend(query: Tensor, key: Tensor, value: Tensor, bias: Tensor | undefined, drop: Drop, start = 0): Tensor {
   const scores = groupedProduct(query, key.transpose(-2, -1));
-  const weights = (bias ? scores.add(bias) : scores).softmax();
-  // These masks grow with the square of the length, so the program draws them itself and need not keep them.
-  return groupedProduct(
-    dropout(weights, dropoutP, (shape) => bernoulli(shape, 1 - dropoutP)),
-    value,
-  );
+  return groupedProduct(drop((bias ? scores.add(bias) : scores).softmax(), start), value);
 }
 
 /** A query that sees no key gets zeros, where the softmax would give NaN. */
-function attendMasked(query: Tensor, key: Tensor, value: Tensor, bias: Tensor, dropoutP: number): Tensor {
+function attendMasked(query: Tensor, key: Tensor, value: Tensor, bias: Tensor, drop: Drop, start = 0): Tensor {
   const seesAny = bias.ne(HIDDEN).any(-1, true);
-  return attend(query, key, value, where(seesAny, bias, 0), dropoutP).mul(seesAny);
+  return attend(query, key, value, where(seesAny, bias, 0), drop, start).mul(seesAny);
 }
 
-function attendCausally(query: Tensor, key: Tensor, value: Tensor, bias: Tensor | undefined, dropoutP: number): Tensor {
+function attendCausally(query: Tensor, key: Tensor, value: Tensor, bias: Tensor | undefined, drop: Drop): Tensor {
   const [queries, keys] = [query.shape.at(-2)!, key.shape.at(-2)!];
   const blocks = Math.min(Math.max(Math.floor(queries / FEWEST_QUERIES), 1), MOST_BLOCKS);
   const everyBias = bias?.expand([...bias.shape.slice(0, -2), queries, keys]);
@@ -84,9 +94,9 @@ function attendCausally(query: Tensor, key: Tensor, value: Tensor, bias: Tensor 
         .add(start)
         .unsqueeze(1),
     );
-    if (!everyBias) return attend(q, k, v, biasOf(isLater, true), dropoutP);
+    if (!everyBias) return attend(q, k, v, biasOfHidden(isLater), drop, start);
     const own = everyBias.narrow(-2, start, end - start).narrow(-1, 0, seen);
-    return attendMasked(q, k, v, where(isLater, HIDDEN, own), dropoutP);
+    return attendMasked(q, k, v, where(isLater, HIDDEN, own), drop, start);
   });
   return blocks === 1 ? parts[0]! : cat(parts, -2);
 }
@@ -124,16 +134,31 @@ export function scaledDotProductAttention(
   ...extra: never[]
 ): Tensor {
   checkOptions("scaledDotProductAttention", options, ["attnMask", "dropoutP", "isCausal", "scale", "enableGqa"], extra);
-  const { attnMask, dropoutP = 0, isCausal = false, enableGqa = false } = options;
+  const { dropoutP = 0 } = options;
+  // These masks grow with the square of the length, so the program draws them itself and need not keep them.
+  const drop: Drop = (weights) => dropout(weights, dropoutP, (shape) => bernoulli(shape, 1 - dropoutP));
+  return attention(query, key, value, options, drop);
+}
+
+function attention(query: Tensor, key: Tensor, value: Tensor, options: AttentionOptions, drop: Drop): Tensor {
+  const { attnMask, isCausal = false, enableGqa = false } = options;
   for (const [name, input] of Object.entries({ query, key, value })) checkTensor(`attention's ${name}`, input);
   checkShapes(query, key, value, flag("enableGqa", enableGqa));
   if (attnMask !== undefined) checkMask(attnMask, query.shape, key.shape);
   const scale = finiteNumber("scale", options.scale ?? query.shape.at(-1)! ** -0.5);
   return operation("attention", [floating(query), floating(key), floating(value), attnMask], (q, k, v, mask) => {
-    const bias = mask && biasOf(mask.shape.length === 0 ? mask.unsqueeze(0) : mask, false);
-    if (flag("isCausal", isCausal)) return attendCausally(q.mul(scale), k, v, bias, dropoutP);
-    return bias ? attendMasked(q.mul(scale), k, v, bias, dropoutP) : attend(q.mul(scale), k, v, undefined, dropoutP);
+    const bias = mask && biasOfShown(mask.shape.length === 0 ? mask.unsqueeze(0) : mask);
+    if (flag("isCausal", isCausal)) return attendCausally(q.mul(scale), k, v, bias, drop);
+    return bias ? attendMasked(q.mul(scale), k, v, bias, drop) : attend(q.mul(scale), k, v, undefined, drop);
   });
+}
+
+/** One mask for all of `scores`, drawn as a Dropout layer draws it, so that a seed gives what it always gave. */
+function dropAsLayer(scores: Shape, probability: number): Drop {
+  if (probability === 0) return (weights) => weights;
+  const mask = drawMask(scores, probability);
+  return (weights, firstQuery) =>
+    dropout(weights, probability, (shape) => mask.narrow(2, firstQuery, shape[2]!).narrow(3, 0, shape[3]!));
 }
 
 /** Takes and gives [batch, length, dimensions], as PyTorch's does with `batch_first=True`. */
@@ -151,7 +176,7 @@ export class MultiheadAttention extends Module {
     ...extra: never[]
   ) {
     super();
-    checkOptions("MultiheadAttention", options, ["dropout", "bias"], extra);
+    checkLayerOptions(new.target, new.target !== MultiheadAttention, options, ["dropout", "bias"], extra);
     if (wholeNumber("dimensions", dimensions, 1) % wholeNumber("heads", heads, 1) !== 0) {
       throw new RangeError(`${heads} heads do not divide ${dimensions} dimensions`);
     }
@@ -173,17 +198,18 @@ export class MultiheadAttention extends Module {
     const { key = query, value = key, causal = false, mask, keyPaddingMask } = inputs;
     const [q, k, v] = this.#project([query, key, value]) as [Tensor, Tensor, Tensor];
     if (mask) checkMask(mask, q.shape, k.shape);
-    let attnMask = mask ? biasOf(mask, true) : undefined;
+    let attnMask = mask ? biasOfHidden(mask) : undefined;
     if (keyPaddingMask) {
       const { shape } = checkTensor("keyPaddingMask", keyPaddingMask);
       if (shape.length !== 2 || shape.some((size, axis) => size !== 1 && size !== key.shape[axis])) {
         throw new RangeError(`keyPaddingMask must be [batch, keys] for the keys ${key}, but is ${keyPaddingMask}`);
       }
-      const padding = biasOf(keyPaddingMask, true).unsqueeze(1).unsqueeze(1);
+      const padding = biasOfHidden(keyPaddingMask).unsqueeze(1).unsqueeze(1);
       attnMask = attnMask?.add(padding) ?? padding;
     }
-    const options = { attnMask, isCausal: flag("causal", causal), dropoutP: this.dropout.currentProbability };
-    return this.out_proj.forward(scaledDotProductAttention(q, k, v, options).transpose(1, 2).reshape(query.shape));
+    const drop = dropAsLayer(q.shape.with(3, k.shape[2]!), this.dropout.currentProbability);
+    const mixed = attention(q, k, v, { attnMask, isCausal: flag("causal", causal) }, drop);
+    return this.out_proj.forward(mixed.transpose(1, 2).reshape(query.shape));
   }
 
   /** Gives each as [batch, heads, length, dimensions / heads]. */

@@ -1,11 +1,11 @@
-import { checkNoMoreArguments, checkOptionNames, wholeNumber } from "../../../common/arguments.js";
+import { checkNoMoreArguments, wholeNumber } from "../../../common/arguments.js";
 import type { ProcessGroup } from "../../../worker/process-group.js";
 import { sizeOf } from "../../engine/graph/graph.js";
 import { full } from "../../engine/tensor/functions.js";
 import { onnxOp, operation, scalar, type Tensor, withGradient } from "../../engine/tensor/tensor.js";
 import { watch } from "../../engine/tensor/trace.js";
 import { assign, ModuleBuffer, Parameter } from "../../engine/tensor/variable.js";
-import { checkOptions, finiteNumber, flag, floating, soleInput } from "../arguments.js";
+import { checkLayerOptions, finiteNumber, flag, floating, soleInput } from "../arguments.js";
 import { Module } from "../module.js";
 import { pooledStatistics, pooledSums, type Statistics } from "./batch-statistics.js";
 
@@ -54,7 +54,7 @@ export class BatchNorm extends Module {
 
   constructor(channels: number, options: BatchNormOptions = {}, ...extra: never[]) {
     super();
-    checkOptions(new.target.name, options, OPTIONS, extra);
+    checkLayerOptions(new.target, new.target !== BatchNorm, options, OPTIONS, extra);
     const { eps = 1e-5, momentum = 0.1, affine = true, trackRunningStats = true } = options;
     this.#channels = wholeNumber("a batch norm's channels", channels, 1);
     this.#eps = finiteNumber("eps", eps, 0);
@@ -83,7 +83,9 @@ export class BatchNorm extends Module {
       !training && running_mean && running_var ? { mean: running_mean, variance: running_var } : undefined;
     const synchronised = training && watch(() => this.synchronised);
     const batch = running ? undefined : this.#measure(x, synchronised);
-    if (batch && training) this.#track(batch, synchronised && watch(() => this.subgroup() === undefined));
+    if (batch && training && (synchronised || x.size > 0)) {
+      this.#track(batch, synchronised && watch(() => this.subgroup() === undefined));
+    }
 
     const { mean, variance } = running ?? batch!;
     const inverseDeviation = variance.add(this.#eps).rsqrt();
@@ -111,8 +113,9 @@ export class BatchNorm extends Module {
     if (count === 1 && !synchronised) {
       throw new RangeError("batch norm needs more than one value per channel; use a larger batch, or SyncBatchNorm");
     }
-    const mean = sumPerChannel(x).div(count);
-    const variance = sumPerChannel(x.sub(mean.unsqueeze(1)).square()).div(count);
+    const average = (values: Tensor): Tensor => sumPerChannel(values).div(Math.max(count, 1));
+    const mean = average(x);
+    const variance = average(x.sub(mean.unsqueeze(1)).square());
     return synchronised
       ? pooledStatistics(mean, variance, count, () => this.subgroup())
       : { mean, variance, count: scalar(count) };
@@ -133,9 +136,9 @@ export class BatchNorm extends Module {
 /** A batch norm that, in training, takes its statistics over the batches of all ranks, or of those in `group`. */
 export class SyncBatchNorm extends BatchNorm {
   constructor(channels: number, options: BatchNormOptions & { group?: ProcessGroup } = {}, ...extra: never[]) {
-    checkOptionNames("SyncBatchNorm", options, [...OPTIONS, "group"]);
+    checkLayerOptions(new.target, new.target !== SyncBatchNorm, options, [...OPTIONS, "group"], extra);
     const { group, ...others } = options;
-    super(channels, others, ...extra);
+    super(channels, others);
     convertSyncBatchNorm(this, group);
   }
 }

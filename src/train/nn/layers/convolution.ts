@@ -3,7 +3,16 @@ import { type Shape, sizeOf } from "../../engine/graph/graph.js";
 import { conv, convTranspose } from "../../engine/tensor/fused/convolution.js";
 import { operation, type Tensor } from "../../engine/tensor/tensor.js";
 import type { Parameter } from "../../engine/tensor/variable.js";
-import { checkOptions, flag, floating, oneOf, perAxis, type Sizes, soleInput } from "../arguments.js";
+import {
+  checkLayerOptions,
+  checkOptions,
+  flag,
+  floating,
+  oneOf,
+  perAxis,
+  type Sizes,
+  soleInput,
+} from "../arguments.js";
 import { Module } from "../module.js";
 import { initialParameter } from "./linear.js";
 import { pad } from "./padding.js";
@@ -85,7 +94,8 @@ abstract class Convolution extends Module {
 
   constructor(axes: number, channels: [number, number], kernelSize: Sizes, options: ConvOptions, extra: never[]) {
     super();
-    checkOptions(`Conv${axes}d`, options, [...SHARED_OPTIONS, "paddingMode"], extra);
+    const isSubclass = Object.getPrototypeOf(new.target) !== Convolution;
+    checkLayerOptions(new.target, isSubclass, options, [...SHARED_OPTIONS, "paddingMode"], extra);
     const { bias = true, paddingMode = "zeros" } = options;
     this.#settings = settingsOf(axes, channels, kernelSize, options);
     this.#padding = paddingOf(options, this.#settings);

@@ -7,10 +7,10 @@ import { finiteNumber, soleInput } from "../arguments.js";
 import { Module } from "../module.js";
 
 /**
- * Booleans, of which those to drop are false. It draws the gaps between those, which takes fewer random numbers than
+ * @internal Booleans, of which those to drop are false. It draws the gaps between those, which takes fewer random numbers than
  * one for each element. A run that resumes from an old checkpoint relies on the exact sequence.
  */
-function drawMask(shape: Shape, probability: number): Tensor {
+export function drawMask(shape: Shape, probability: number): Tensor {
   const trace = currentTrace();
   const place = trace.randomDraws++;
   const logKept = Math.log1p(-probability);

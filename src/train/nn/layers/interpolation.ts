@@ -51,17 +51,25 @@ function cubic(distance: number): number {
 /** `step` is how far apart the outputs lie among the inputs. PyTorch finds positions in float32, and so do we. */
 function tapsFor(inputs: number, outputs: number, step: number, { mode, alignCorners }: InterpolateOptions): Taps {
   if (mode === "area") return evenWindows(inputs, outputs);
-  const inside = (index: number): number => Math.min(Math.max(index, 0), inputs - 1);
+  const tap = (index: number, weight = 1) => ({ index: Math.min(Math.max(index, 0), inputs - 1), weight });
   const scale = Math.fround(alignCorners ? (inputs - 1) / Math.max(outputs - 1, 1) : step);
+  const scaled = (place: number): number => Math.fround(place * scale);
+  // The special cases for equal and doubled sizes, and the taps of weight 0, which spread a NaN, are PyTorch's.
   return range(outputs).map((output) => {
-    const scaled = (place: number): number => Math.fround(place * scale);
-    if (!mode || !BLENDED_AXES[mode]) {
-      return [{ index: inside(Math.floor(scaled(mode === "nearest-exact" ? output + 0.5 : output))), weight: 1 }];
+    if (mode === "nearest-exact") return [tap(Math.floor(scaled(output + 0.5)))];
+    if (mode === undefined || mode === "nearest") {
+      const isPlain = outputs === inputs || outputs === 2 * inputs;
+      return [tap(Math.floor(isPlain ? (output * inputs) / outputs : scaled(output)))];
     }
-    const position = alignCorners ? scaled(output) : scaled(output + 0.5) - 0.5;
-    const neighbours = (mode === "bicubic" ? [-1, 0, 1, 2] : [0, 1]).map((offset) => Math.floor(position) + offset);
-    const weigh = mode === "bicubic" ? cubic : (distance: number): number => 1 - distance;
-    return neighbours.map((index) => ({ index: inside(index), weight: weigh(Math.abs(position - index)) }));
+    const position = alignCorners ? scaled(output) : Math.fround((output + 0.5) * scale - 0.5);
+    if (mode === "bicubic") {
+      const neighbours = [-1, 0, 1, 2].map((offset) => Math.floor(position) + offset);
+      return neighbours.map((index) => tap(index, cubic(Math.abs(position - index))));
+    }
+    if (outputs === inputs) return [tap(output), tap(output, 0)];
+    const before = Math.max(Math.floor(position), 0);
+    const beyond = Math.max(position - before, 0);
+    return [tap(before, 1 - beyond), tap(before + 1, beyond)];
   });
 }
 
@@ -81,7 +89,7 @@ export function interpolate(input: Tensor, options: InterpolateOptions, ...extra
   const wanted = factors?.map((factor, axis) => Math.floor(factor * sizes[axis]!)) ?? size!;
   const taps = perAxis("the interpolated size", wanted, sizes.length, 1).map((outputs, axis) => {
     const inputs = sizes[axis]!;
-    return tapsFor(inputs, outputs, factors && outputs !== inputs ? 1 / factors[axis]! : inputs / outputs, options);
+    return tapsFor(inputs, outputs, factors ? 1 / factors[axis]! : inputs / outputs, options);
   });
   return operation("interpolate", [floating(input)], (x) => resample(x, taps));
 }

@@ -4,7 +4,7 @@ import { lazyNormal, lazyUniform } from "../../engine/random.js";
 import { checkIndices, where } from "../../engine/tensor/functions.js";
 import { operation, type Tensor, withGradient } from "../../engine/tensor/tensor.js";
 import { Parameter } from "../../engine/tensor/variable.js";
-import { checkOptions, checkTensor, flag, floating, soleInput } from "../arguments.js";
+import { checkLayerOptions, checkOptions, checkTensor, flag, floating, soleInput } from "../arguments.js";
 import { Module } from "../module.js";
 
 /** @internal PyTorch's default for linear and convolution layers: uniform within ±1/√fanIn. */
@@ -39,7 +39,7 @@ export class Linear extends Module {
 
   constructor(inFeatures: number, outFeatures: number, options: { bias?: boolean } = {}, ...extra: never[]) {
     super();
-    checkOptions("Linear", options, ["bias"], extra);
+    checkLayerOptions(new.target, new.target !== Linear, options, ["bias"], extra);
     const shape = [wholeNumber("outFeatures", outFeatures, 1), wholeNumber("inFeatures", inFeatures, 1)];
     this.weight = initialParameter(shape, inFeatures);
     this.bias = flag("bias", options.bias ?? true) ? initialParameter([outFeatures], inFeatures) : undefined;

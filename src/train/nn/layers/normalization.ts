@@ -4,7 +4,7 @@ import { type Shape, sameShape, sizeOf } from "../../engine/graph/graph.js";
 import { standardize } from "../../engine/tensor/fused/standardize.js";
 import { operation, type Tensor } from "../../engine/tensor/tensor.js";
 import { Parameter } from "../../engine/tensor/variable.js";
-import { checkOptions, finiteNumber, flag, floating, soleInput } from "../arguments.js";
+import { checkLayerOptions, checkOptions, finiteNumber, flag, floating, soleInput } from "../arguments.js";
 import { Module } from "../module.js";
 
 export interface RMSNormOptions {
@@ -49,7 +49,8 @@ export class LayerNorm extends Module {
   /** `shape` is that of the last axes, which are normalised together. */
   constructor(shape: number | Shape, options: LayerNormOptions = {}, ...extra: never[]) {
     super();
-    checkOptions("LayerNorm", options, ["eps", "elementwiseAffine", "affine", "bias"], extra);
+    const names = ["eps", "elementwiseAffine", "affine", "bias"] as const;
+    checkLayerOptions(new.target, new.target !== LayerNorm, options, names, extra);
     this.#shape = normalizedShape(shape);
     this.#eps = finiteNumber("eps", options.eps ?? 1e-5, 0);
     const affine = flag("elementwiseAffine", options.elementwiseAffine ?? options.affine ?? true);

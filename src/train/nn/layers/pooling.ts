@@ -2,8 +2,9 @@ import { checkNoMoreArguments } from "../../../common/arguments.js";
 import { range } from "../../engine/graph/graph.js";
 import { maxPool } from "../../engine/tensor/fused/max-pool.js";
 import { averageOf, evenWindows, resample } from "../../engine/tensor/fused/resample.js";
-import { operation, reluInputs, type Tensor } from "../../engine/tensor/tensor.js";
-import { checkOptions, floating, perAxis, type Sizes, soleInput } from "../arguments.js";
+import { operation, reluInputs, type Tensor, withGradient } from "../../engine/tensor/tensor.js";
+import { currentTrace } from "../../engine/tensor/trace.js";
+import { checkLayerOptions, floating, perAxis, type Sizes, soleInput } from "../arguments.js";
 import { Module } from "../module.js";
 
 export interface PoolOptions {
@@ -19,7 +20,8 @@ abstract class Pooling extends Module {
 
   constructor(kernelSize: Sizes, options: PoolOptions = {}, ...extra: never[]) {
     super();
-    checkOptions(new.target.name, options, ["stride", "padding"], extra);
+    const isSubclass = Object.getPrototypeOf(new.target) !== Pooling;
+    checkLayerOptions(new.target, isSubclass, options, ["stride", "padding"], extra);
     this.kernel = perAxis("kernelSize", kernelSize, 2, 1);
     this.stride = perAxis("stride", options.stride ?? kernelSize, 2, 1);
     this.padding = perAxis("padding", options.padding ?? 0, 2, 0);
@@ -43,12 +45,16 @@ abstract class Pooling extends Module {
 
 export class MaxPool2d extends Pooling {
   forward(input: Tensor, ...extra: never[]): Tensor {
-    // The same values and gradients either way round, but this way the ReLU has fewer elements.
-    const beforeRelu = reluInputs.get(soleInput(this, input, extra));
-    const shape = this.outputShape(input);
+    const shape = this.outputShape(soleInput(this, input, extra));
     const window = { kernel_shape: this.kernel, strides: this.stride, pads: [...this.padding, ...this.padding] };
-    const pooled = operation("maxPool", [floating(beforeRelu ?? input)], (x) => maxPool(x, shape, window));
-    return beforeRelu ? pooled.relu() : pooled;
+    const pool = (images: Tensor): Tensor => operation("maxPool", [floating(images)], (x) => maxPool(x, shape, window));
+    const [plain, beforeRelu] = [pool(input), reluInputs.get(input)];
+    if (!beforeRelu) return plain;
+    // The ReLU has fewer elements if it comes second. That changes no gradient, but leaves out the one for `input`.
+    const swapped = pool(beforeRelu).relu();
+    return withGradient(swapped, [swapped, plain], (gradient) =>
+      currentTrace().scope.sources?.has(input.view) ? [undefined, gradient] : [gradient],
+    );
   }
 }
 

@@ -43,7 +43,9 @@ test.each([
   ["x.sum(1, { keepdim: true })", "keepDims?"],
   ["x.sum(0, 1)", "keepDims must be true or false"],
   ["x.sum([0, -2])", "name one axis twice"],
-  ["x.var(1, false)", "takes an object with correction, keepDims"],
+  ["x.var(1, 0)", "takes an object with correction"],
+  ["x.max(x, true)", "max(other) takes no more arguments"],
+  ["new ts.Tensor([1])", "is made with tensor(values)"],
   ["x.relu(true)", "relu() takes no more arguments"],
   ["x.add(x, 2)", "takes an object with alpha"],
   ["x.add(x.transpose(0, 1))", "float32[2, 3] and float32[3, 2] cannot be broadcast together"],
@@ -74,8 +76,8 @@ test.each([
   ["ts.einsum('i', x)", "does not label the axes"],
   ["ts.cat([x, x.transpose(0, 1)])", "cannot be joined"],
   ["ts.cat(x, x)", "takes a list"],
-  ["ts.zeros(2, 3)", "takes no more arguments"],
-  ["ts.randn(3)", "takes a shape"],
+  ["ts.zeros([2], { dtype: 'int32' })", "takes a list of whole numbers"],
+  ["ts.bernoulli(3, 0.5)", "takes a shape"],
   ["ts.arange(0, 5, -1)", "cannot count"],
   ["ts.tensor([[1], [2, 3]])", "rows of one length"],
   ["ts.tensor([2n ** 32n])", "does not fit in int32"],
@@ -113,15 +115,11 @@ describeWith(["swiftshader"], "on WebGPU", () => {
   });
 });
 
-test("the least integer divided by -1 wraps round, rather than ending the process", async () => {
-  const divide = ts.compile((x, y) => [
-    x.div(y, { roundingMode: "floor" }),
-    x.remainder(-1),
-    ts.jaxOp(ts.numpy.fmod, x, y),
-  ]);
+test("the least integer divided by -1 does not end the process", async () => {
+  const divide = ts.compile((x, y) => [x.remainder(y), x.remainder(-1), ts.jaxOp(ts.numpy.fmod, x, y)]);
   expect(await divide(ints([-(2 ** 31), 7, 7]), ints([-1, -1, -2]))).toEqual(
     [
-      [-(2 ** 31), -7, -4],
+      [0, 0, -1],
       [0, 0, 0],
       [0, 0, 1],
     ].map((values) => ints(values)),
@@ -138,6 +136,14 @@ test.each([
 ])("%s gives what it gave in version 0.1", async (expression, expected) => {
   const fn = new Function("ts", "x", `return ${expression};`);
   expect(await ts.compile((x) => fn(ts, x))(ints([-1, 2]))).toEqual(expected);
+});
+
+test("a long running sum keeps its digits, in both passes", async () => {
+  const length = 500_003;
+  const withSlope = ts.compile((x) => [x.cumsum(0), ...ts.grad(x.cumsum(0), [x], x)]);
+  const [sums, slopes] = await withSlope({ data: new Float32Array(2 * length).fill(0.1), shape: [length, 2] });
+  const isOff = (sum, at) => Math.abs(sum / (0.1 * (1 + (at >> 1))) - 1) > 5e-5;
+  expect([sums.data.some(isOff), slopes.data.reverse().some(isOff)]).toEqual([false, false]);
 });
 
 test("a reshape that changes nothing still has a gradient of its own", async () => {

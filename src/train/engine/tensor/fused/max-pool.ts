@@ -1,27 +1,39 @@
-// As in PyTorch, the first of equal maxima takes the whole gradient.
-import { range, type Shape, sameShape, sizeOf } from "../../graph/graph.js";
+// As in PyTorch, the first of equal maxima takes the whole gradient, or else the last NaN.
+import { type Shape, sameShape, sizeOf } from "../../graph/graph.js";
 import { patchPositions } from "../../lower/conv-unfolded.js";
 import { castView } from "../../lower/rule.js";
-import { arange, cat, full, tensor } from "../creation.js";
+import { arange, cat, full, tensor, where } from "../creation.js";
 import { onnxOp, onnxOps, type Tensor, tensorOf, withGradient } from "../tensor.js";
 import { currentTrace } from "../trace.js";
 
 /** MaxPool's attributes. */
 export type Window = Record<"kernel_shape" | "strides" | "pads", number[]>;
 
-/** For each maximum in `y`, its position among all the elements of `x`. */
-type Search = (x: Tensor, y: Tensor, window: Window) => Tensor;
+/**
+ * For each maximum in `y`, its position among all the elements of `x`. `lastNaNs` has the place in the plane of each
+ * window's last NaN, and is negative for a window that has none.
+ */
+type Search = (x: Tensor, y: Tensor, lastNaNs: Tensor, window: Window) => Tensor;
+
+/** Float32 counts exactly up to here. */
+const LARGEST_TILED_PLANE = 2 ** 24 - 2;
+
+/** Numbers the elements of one plane, in float32. */
+const placesIn = ({ shape }: Tensor): Tensor =>
+  arange(shape[2]!).float().mul(shape[3]!).reshape([1, 1, -1, 1]).add(arange(shape[3]!));
 
 const planeStarts = ({ shape }: Tensor): Tensor =>
   arange(shape[0]! * shape[1]!)
     .mul(sizeOf(shape.slice(2)))
     .reshape([...shape.slice(0, 2), 1, 1]);
 
-const askMaxPool: Search = (x, y, window) =>
-  onnxOps("MaxPool", [x], [y, { shape: y.shape, dtype: "int64" }], window)[1]!.int();
+const askMaxPool: Search = (x, y, lastNaNs, window) => {
+  const [, positions] = onnxOps("MaxPool", [x], [y, { shape: y.shape, dtype: "int64" }], window);
+  return where(lastNaNs.lt(0), positions!.int(), lastNaNs.int().add(planeStarts(x)));
+};
 
 /** Copies out every window, for WebGPU, whose MaxPool has no indices. */
-const searchWindows: Search = (x, y, { kernel_shape, strides, pads }) => {
+const searchWindows: Search = (x, y, _, { kernel_shape, strides, pads }) => {
   const [planes, area, taps] = [x.shape[0]! * x.shape[1]!, sizeOf(x.shape.slice(2)), sizeOf(kernel_shape)];
   const shapes = { imageShape: x.shape, weightShape: [1, 1, ...kernel_shape], outputShape: y.shape };
   const places = tensor(patchPositions({ ...shapes, groups: 1, strides, dilations: [1, 1], padding: pads }));
@@ -40,12 +52,11 @@ const searchWindows: Search = (x, y, { kernel_shape, strides, pads }) => {
  * For windows that lie edge to edge, on the CPU, where MaxPool's indices take twenty times as long as its values. Each
  * maximum claims its window with its distance from the window's last element, and a second pooling picks the first.
  */
-const searchTiles: Search = (x, y, window) => {
+const searchTiles: Search = (x, y, lastNaNs, window) => {
   const [height, width] = window.kernel_shape as [number, number];
   const [rows, columns] = [y.shape[2]! * height, y.shape[3]! * width];
   const cover = (images: Tensor): Tensor => images.narrow(2, 0, rows).narrow(3, 0, columns);
-  const planeShape = [1, 1, ...x.shape.slice(2)];
-  const places = cover(tensor(range(sizeOf(planeShape)), planeShape));
+  const places = cover(placesIn(x));
   const lastPlaces = onnxOp("MaxPool", [places], [1, 1, ...y.shape.slice(2)], window);
   const nearest = { mode: "nearest", coordinate_transformation_mode: "asymmetric", nearest_mode: "floor" };
   const fillTiles = (pooled: Tensor): Tensor => {
@@ -53,10 +64,8 @@ const searchTiles: Search = (x, y, window) => {
     return onnxOp("Resize", [pooled, tensor([]), tensor([1, 1, height, width])], shape, nearest);
   };
   const claims = cover(x).eq(fillTiles(y)).mul(fillTiles(lastPlaces).sub(places));
-  return lastPlaces
-    .sub(onnxOp("MaxPool", [claims], y.shape, window))
-    .int()
-    .add(planeStarts(x));
+  const firstMaxima = lastPlaces.sub(onnxOp("MaxPool", [claims], y.shape, window));
+  return where(lastNaNs.lt(0), firstMaxima, lastNaNs).int().add(planeStarts(x));
 };
 
 /** Adds each of `values` to its position in an array of zeros. */
@@ -76,13 +85,16 @@ function route(values: Tensor, positions: Tensor, shape: Shape, window: Window, 
 export function maxPool(x: Tensor, shape: Shape, window: Window): Tensor {
   const { device } = currentTrace().target;
   const { kernel_shape, strides, pads } = window;
-  const tiles = device === "cpu" && sameShape(kernel_shape, strides) && pads.every((width) => width === 0);
+  const isEdgeToEdge = sameShape(kernel_shape, strides) && pads.every((width) => width === 0);
+  const tiles = device === "cpu" && isEdgeToEdge && sizeOf(x.shape.slice(2)) <= LARGEST_TILED_PLANE;
   const fillsImage = tiles && strides.every((stride, axis) => x.shape[axis + 2]! % stride === 0);
   const search = tiles ? searchTiles : device === "webgpu" ? searchWindows : askMaxPool;
-  const y = onnxOp("MaxPool", [x], shape, window);
-  // MaxPool passes over a NaN. The root of −1 puts it back, and that of 0 changes nothing.
-  const lostNaNs = onnxOp("MaxPool", [x.isNaN().float()], shape, window).neg().sqrt();
-  return withGradient(y.add(lostNaNs), [x], (gradient) => [
-    route(gradient, search(x.detach(), y.detach(), window), x.shape, window, fillsImage),
+  // MaxPool passes over a NaN, and may give the lowest finite number for −∞. A second pooling finds such windows: its
+  // marks are 0 for −∞, 1 for any other number, and 2 more than its place for a NaN.
+  const marks = where(x.eq(x), x.gt(Number.NEGATIVE_INFINITY), placesIn(x).add(2));
+  const [largest, mark] = [x, marks].map((images) => onnxOp("MaxPool", [images], shape, window)) as [Tensor, Tensor];
+  const y = where(mark.gt(1), Number.NaN, where(mark.gt(0), largest, Number.NEGATIVE_INFINITY));
+  return withGradient(y, [x], (gradient) => [
+    route(gradient, search(x.detach(), y.detach(), mark.sub(2), window), x.shape, window, fillsImage),
   ]);
 }

@@ -8,7 +8,8 @@ import { checkTensor, type Operand, scalar, type Tensor, tensorOf } from "../ten
 function scaled(what: string, other: Operand, options: { alpha?: number } = {}): Operand {
   checkOptionNames(what, options, ["alpha"]);
   const { alpha } = options;
-  return alpha === undefined ? other : mul(...promote([other, alpha]));
+  if (alpha === undefined) return other;
+  return typeof other === "number" && typeof alpha === "number" ? other * alpha : mul(...promote([other, alpha]));
 }
 
 const unchanged = (gradient: Tensor): Tensor => gradient;

@@ -9,6 +9,7 @@ import { padAxis } from "../layout.js";
 import { checkFlag, promote } from "../operands.js";
 import { checkTensor, onnxOp, scalar, type Tensor, tensorOf, withGradient } from "../tensor.js";
 import { currentTrace } from "../trace.js";
+import { warnOnce } from "../warn-once.js";
 
 const FLOAT32_MAX = 3.4028234663852886e38;
 
@@ -75,6 +76,12 @@ function corner(what: string, x: Tensor, indices: Tensor, except?: number): Tens
 export function gather(input: Tensor, axis: number, indices: Tensor): Tensor {
   const at = axisOf(input, axis);
   const safe = checked("gather", input, at, indices);
+  if (safe.shape.some((length, each) => length === 1 && each !== at && input.shape[each]! > 1)) {
+    warnOnce(
+      "gather() was given indices with an axis of length 1 where its input is longer. As in PyTorch, it reads only " +
+        "the input's first entry there; version 0.1 stretched the indices. expand() them, or narrow() the input.",
+    );
+  }
   const stretched = input.shape.map((length, each) => (length === 1 && each !== at ? (safe.shape[each] ?? 1) : length));
   return takeElements(corner("gather", input.expand(stretched), safe, at), at, safe);
 }
@@ -92,14 +99,22 @@ export function scatterAdd(input: Tensor, axis: number, indices: Tensor, source:
 /** As PyTorch's named tuple, it can be taken apart by position or by name. */
 type Ranking = [values: Tensor, indices: Tensor] & { values: Tensor; indices: Tensor };
 
+interface Order {
+  largest?: boolean;
+  /** False allows any order, so it changes nothing. */
+  sorted?: boolean;
+}
+
 function ranking(values: Tensor, indices: Tensor): Ranking {
   return Object.assign([values, indices] as [Tensor, Tensor], { values, indices });
 }
 
 /** The `k` largest elements along an axis (default: the last), in order, and their indices. */
-export function topK(input: Tensor, k: number, axis?: number, options?: boolean | { largest?: boolean }): Ranking {
-  if (typeof options === "object") checkOptionNames("topK", options, ["largest"]);
-  const largest = checkFlag("largest", typeof options === "object" ? options.largest : options) ?? true;
+export function topK(input: Tensor, k: number, axis?: number, given?: boolean | Order, sorted?: boolean): Ranking {
+  const options = typeof given === "object" ? given : { largest: given };
+  checkOptionNames("topK", options, ["largest", "sorted"]);
+  checkFlag("sorted", options.sorted ?? sorted);
+  const largest = checkFlag("largest", options.largest) ?? true;
   const at = axisOf(input, axis ?? -1);
   const count = input.shape[at]!;
   const shape = input.shape.with(at, wholeNumber(`k, for axis ${at} of ${input},`, k, 0, count));

@@ -1,13 +1,14 @@
 import { inspect } from "node:util";
-import { checkOptionNames } from "../../../../common/arguments.js";
+import { checkNoMoreArguments, checkOptionNames } from "../../../../common/arguments.js";
 import { type Shape, sizeOf } from "../../graph/graph.js";
 import { broadcastTo, dense, type View, viewOf } from "../../graph/view.js";
 import { type Reduction, reduceView } from "../../lower/reduce.js";
 import { type Axes, axesOf, axisOf } from "../axes.js";
 import { where } from "../creation.js";
 import { knownBelow } from "../index-checks.js";
+import { padAxis } from "../layout.js";
 import { checkFlag, convert, promote } from "../operands.js";
-import { onnxOp, scalar, type Tensor, tensorOf, withGradient } from "../tensor.js";
+import { onnxOp, scalar, Tensor, tensorOf, withGradient } from "../tensor.js";
 import { currentTrace } from "../trace.js";
 
 /** Whether the reduced axes stay, with length 1. */
@@ -16,8 +17,13 @@ type KeepDims = boolean | { keepDims?: boolean };
 interface VarianceOptions {
   /** The sum of squares is divided by the count less this. Default: 1. */
   correction?: number;
+  /** False is a correction of 0. */
+  unbiased?: boolean;
   keepDims?: boolean;
 }
+
+/** As in PyTorch, a boolean in this place is `unbiased`. */
+type Correction = VarianceOptions | boolean;
 
 /** The axes that a reduction is over, and the shapes of its result. */
 interface Plan {
@@ -59,7 +65,11 @@ export function mean(input: Tensor, axes?: Axes, keepDims?: KeepDims): Tensor {
   return sum(input.float(), over.axes, keepDims).div(over.count);
 }
 
-function extreme(what: "max" | "min", input: Tensor, axes: Axes, keepDims?: KeepDims): Tensor {
+function extreme(what: "max" | "min", input: Tensor, axes: Axes | Tensor, keepDims?: KeepDims): Tensor {
+  if (axes instanceof Tensor) {
+    checkNoMoreArguments(`${what}(other)`, [keepDims]);
+    return what === "max" ? input.maximum(axes) : input.minimum(axes);
+  }
   const [[x], over] = [promote([input]), plan(what, input, axes, keepDims)];
   checkNotEmpty(what, input, over);
   const result = withGradient(reduce(what === "max" ? "ReduceMax" : "ReduceMin", x, over), [x], (gradient, y) => {
@@ -71,13 +81,13 @@ function extreme(what: "max" | "min", input: Tensor, axes: Axes, keepDims?: Keep
   return convert(result.reshape(over.shape), input.dtype);
 }
 
-/** The values only, as PyTorch's `amax` gives them. Equal maxima share the gradient. */
-export function max(input: Tensor, axes?: Axes, keepDims?: KeepDims): Tensor {
+/** The values only, as PyTorch's `amax` gives them. Equal maxima share the gradient. With a tensor, it is `maximum`. */
+export function max(input: Tensor, axes?: Axes | Tensor, keepDims?: KeepDims): Tensor {
   return extreme("max", input, axes, keepDims);
 }
 
-/** The values only, as PyTorch's `amin` gives them. Equal minima share the gradient. */
-export function min(input: Tensor, axes?: Axes, keepDims?: KeepDims): Tensor {
+/** The values only, as PyTorch's `amin` gives them. Equal minima share the gradient. With a tensor, it is `minimum`. */
+export function min(input: Tensor, axes?: Axes | Tensor, keepDims?: KeepDims): Tensor {
   return extreme("min", input, axes, keepDims);
 }
 
@@ -112,18 +122,41 @@ export function all(input: Tensor, axes?: Axes, keepDims?: KeepDims): Tensor {
   return sum(input.logicalNot(), axes, keepDims).eq(0);
 }
 
-function variance(input: Tensor, axes?: Axes, options?: VarianceOptions): Tensor {
-  checkOptionNames("variance", options ?? {}, ["correction", "keepDims"]);
-  const { correction = 1, keepDims } = options ?? {};
-  if (!Number.isFinite(correction)) throw new TypeError(`correction must be a number, but is ${correction}`);
-  const over = plan("variance", input, axes, keepDims);
-  const centred = (x: Tensor): Tensor => x.sub(mean(x, over.axes, true));
+/** `scaled` is the deviations from the mean times `scale`, a power of two at which their squares fit in float32. */
+function deviationsOf(x: Tensor, axes: number[]): { scaled: Tensor; scale: Tensor } {
+  const magnitude = mean(x.detach().abs(), axes, true);
+  const scale = where(magnitude.gt(2 ** 40), 2 ** -76, where(magnitude.lt(2 ** -36), 2 ** 76, 1));
+  const centred = (values: Tensor): Tensor => values.sub(mean(values, axes, true));
   // The second pass takes out the first mean's rounding, so that equal elements have a variance of exactly 0.
-  const squares = centred(centred(input)).square();
-  return sum(squares, over.axes, keepDims).div(Math.max(over.count - correction, 0));
+  return { scaled: centred(centred(x.mul(scale))), scale };
+}
+
+function spread(what: "var" | "std", input: Tensor, axes: Axes, given: Correction = {}, keeps?: boolean): Tensor {
+  const options = typeof given === "boolean" ? { unbiased: given } : given;
+  checkOptionNames(what, options, ["correction", "unbiased", "keepDims"]);
+  const { unbiased = true, correction = Number(checkFlag("unbiased", unbiased)), keepDims = keeps } = options;
+  if (!Number.isFinite(correction)) throw new TypeError(`correction must be a number, but is ${correction}`);
+  const [x, over] = [input.float(), plan(what, input, axes, keepDims)];
+  const degrees = Math.max(over.count - correction, 0);
+  const { scaled, scale } = deviationsOf(x, over.axes);
+  const meanSquare = sum(scaled.square(), over.axes, true).div(degrees);
+  const deviation = root(meanSquare);
+  // The slopes are written out, since the tape's would overflow on their way through the scale.
+  const slope = (): Tensor =>
+    what === "var" ? scaled.div(scale).mul(2 / degrees) : scaled.div(where(deviation.eq(0), 1, deviation.mul(degrees)));
+  const result = what === "var" ? meanSquare.div(scale).div(scale) : deviation.div(scale);
+  return withGradient(result, [x], (gradient) => [gradient.mul(slope())]).reshape(over.shape);
+}
+
+function variance(input: Tensor, axes?: Axes, correction?: Correction, keepDims?: boolean): Tensor {
+  return spread("var", input, axes, correction, keepDims);
 }
 
 export { variance as var };
+
+export function std(input: Tensor, axes?: Axes, correction?: Correction, keepDims?: boolean): Tensor {
+  return spread("std", input, axes, correction, keepDims);
+}
 
 /** A square root whose slope at 0 is 0 rather than infinite, as PyTorch's `std` and `norm` have it. */
 function root(squares: Tensor): Tensor {
@@ -131,10 +164,6 @@ function root(squares: Tensor): Tensor {
     const isZero = y.eq(0);
     return [where(isZero, 0, gradient.div(where(isZero, 1, y.mul(2))))];
   });
-}
-
-export function std(input: Tensor, axes?: Axes, options?: VarianceOptions): Tensor {
-  return root(variance(input, axes, options));
 }
 
 /** As in PyTorch, an element or a norm of 0 has a slope of 0. */
@@ -163,6 +192,19 @@ export function logSumExp(input: Tensor, axes?: Axes, keepDims?: KeepDims): Tens
   return withGradient(result, [x], (gradient, y) => [gradient.mul(x.sub(y).exp())]).reshape(over.shape);
 }
 
+/** CumSum adds in float32, where PyTorch has float64, so a longer axis is summed in blocks. */
+const LONGEST_RUNNING_SUM = 2 ** 12;
+
+function runningSumInBlocks(x: Tensor, axis: number): Tensor {
+  const length = x.shape[axis]!;
+  const block = Math.ceil(Math.sqrt(length));
+  const padded = padAxis(x, axis, 0, block * block - length);
+  const inside = runningSum(padded.reshape(x.shape.toSpliced(axis, 1, block, block)), axis + 1, false);
+  const totals = inside.narrow(axis + 1, -1, 1).narrow(axis, 0, block - 1);
+  const before = padAxis(runningSum(totals, axis, false), axis, 1, 0);
+  return inside.add(before).reshape(padded.shape).narrow(axis, 0, length);
+}
+
 function runningSum(x: Tensor, axis: number, reverse: boolean): Tensor {
   const result = onnxOp("CumSum", [x, scalar(axis, "int32")], x.shape, { reverse: Number(reverse) });
   return withGradient(result, [x], (gradient) => [runningSum(gradient, axis, !reverse)]);
@@ -171,5 +213,7 @@ function runningSum(x: Tensor, axis: number, reverse: boolean): Tensor {
 export function cumsum(input: Tensor, axis: number): Tensor {
   const [x] = promote([input]);
   const at = axisOf(x, axis, Number(x.shape.length === 0));
-  return x.size <= 1 ? x : runningSum(x, at, false);
+  if (x.size <= 1) return x;
+  const isLong = x.dtype === "float32" && x.shape[at]! > LONGEST_RUNNING_SUM && !currentTrace().graph.isExported;
+  return isLong ? runningSumInBlocks(x, at) : runningSum(x, at, false);
 }

@@ -130,7 +130,10 @@ export function relu(input: Tensor): Tensor {
 }
 
 export function abs(input: Tensor): Tensor {
-  if (input.dtype === "int32") return asWholeFloats(tensorOf(elementwise("Abs", [input])));
+  if (input.dtype === "int32") {
+    // The floats are not made from the integers, which lack the magnitude of −2³¹.
+    return asWholeFloats(tensorOf(elementwise("Abs", [input])), elementwise("Abs", [float(input)]).base);
+  }
   return unary("Abs", input, (gradient, x) => gradient.mul(sign(x)));
 }
 
