@@ -81,12 +81,13 @@ export class NodeMonitor {
   /** These lead the summary only if every other failure blames a peer. */
   #reportEarlyExits(): void {
     for (const { exit, worker, python } of this.#members.values()) {
-      if (exit !== "finished") continue;
+      if (exit !== "finished" && !(python.hasLeft && worker.process.isRunning)) continue;
+      const how = exit === "finished" ? { exitCode: 0 } : { leftGroup: true };
       const calls = python.callCount > 0 ? ` after ${countOf(python.callCount, "collective")} or more` : "";
       const message = `it left${calls}; check that every rank has the same number of batches, and takes the same branches`;
       // Its peers can fail, and be gone, before its own exit is complete.
       const time = python.lastHeardAt - SAMPLE_INTERVAL_MS;
-      this.agent.reportFailure({ kind: "worker", ...worker.identity, exitCode: 0, message, time, secondary: true });
+      this.agent.reportFailure({ kind: "worker", ...worker.identity, ...how, message, time, secondary: true });
     }
     this.#members.clear();
   }

@@ -25,7 +25,6 @@ export type FromPython =
   | { type: "warmStart"; packages: string[]; obstacle: string | null }
   | { type: "coldStart"; why: string }
   | { type: "lateDifference"; why: string }
-  | { type: "lateVariable"; why: string }
   // And from a standby:
   | { type: "preloaded"; packages: string[]; obstacle: string | null }
   | { type: "preloadSpoiled"; module: string; obstacle: string };
