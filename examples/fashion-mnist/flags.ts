@@ -16,6 +16,11 @@ const USAGE = `usage: tsrun [--nproc-per-node N] train.ts [options]
   --commit-every N               the most steps that a fault can cost; default: 1
   --report FILE                  write accuracy, samplesPerSecond and weightsSha256 as JSON`;
 
+const EPOCHS_AND_DATA = {
+  epochs: { type: "string", default: "3" },
+  data: { type: "string", default: SAMPLE_FOLDER },
+} as const;
+
 export interface Flags {
   model: "mlp" | "convnet";
   epochs: number;
@@ -35,9 +40,8 @@ function parseFlags(): Flags {
   const { values } = parseArgs({
     options: {
       model: { type: "string", default: "mlp" },
-      epochs: { type: "string", default: "3" },
+      ...EPOCHS_AND_DATA,
       "batch-size": { type: "string", default: "32" },
-      data: { type: "string", default: SAMPLE_FOLDER },
       device: { type: "string", default: "auto" },
       "checkpoint-dir": { type: "string" },
       "commit-every": { type: "string", default: "1" },
@@ -56,4 +60,16 @@ function parseFlags(): Flags {
     commitEvery: wholeNumber("--commit-every", values["commit-every"], 1),
     report: values.report,
   };
+}
+
+/** The flags of the smaller examples. `command` shows how to run one. */
+export function readEpochsAndData(command: string): Pick<Flags, "epochs" | "data"> {
+  const usage = `usage: ${command} [options]
+
+  --epochs N  default: 3
+  --data DIR  Fashion-MNIST's or MNIST's four files; default: a small sample`;
+  return parseOrExit(usage, () => {
+    const { values } = parseArgs({ options: EPOCHS_AND_DATA });
+    return { epochs: wholeNumber("--epochs", values.epochs, 0), data: values.data };
+  });
 }

@@ -1,25 +1,16 @@
 // Rank 0 holds the weights. Every other rank sends it gradients and gets the newest weights back, at its own pace.
 //   tsrun --nproc-per-node 3 examples/fashion-mnist/parameter-server.ts
-import { parseArgs } from "node:util";
 import { compile, crossEntropy, grad, type HostTensor, Sampler } from "@tsrun/elastic/train";
 import { initProcessGroup, initRpc, ProgressBar } from "@tsrun/elastic/worker";
-import { parseOrExit, printErrorsAsOneLine, wholeNumber } from "../command-line.js";
-import { loadSplit, PIXELS, SAMPLE_FOLDER, type Split } from "./data.js";
+import { printErrorsAsOneLine } from "../command-line.js";
+import { loadSplit, PIXELS, type Split } from "./data.js";
+import { readEpochsAndData } from "./flags.js";
 import { models } from "./models.js";
 
 const [SERVER, BATCH_SIZE, LEARNING_RATE] = [0, 32, 0.03];
-const USAGE = `usage: tsrun --nproc-per-node 2|3|4|… parameter-server.ts [options]
-
-  --epochs N  default: 3
-  --data DIR  Fashion-MNIST's or MNIST's four files; default: a small sample`;
 
 printErrorsAsOneLine();
-const flags = parseOrExit(USAGE, () => {
-  const { values } = parseArgs({
-    options: { epochs: { type: "string", default: "3" }, data: { type: "string", default: SAMPLE_FOLDER } },
-  });
-  return { data: values.data, epochs: wholeNumber("--epochs", values.epochs, 0) };
-});
+const flags = readEpochsAndData("tsrun --nproc-per-node 2|3|4|… parameter-server.ts");
 const [train, test] = [loadSplit(flags.data, "train"), loadSplit(flags.data, "test")];
 
 const group = await initProcessGroup();

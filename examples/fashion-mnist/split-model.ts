@@ -1,6 +1,5 @@
 // One model on two ranks: an even rank runs the first layer, and the next rank the second. Further pairs are replicas.
 //   tsrun --nproc-per-node 4 examples/fashion-mnist/split-model.ts
-import { parseArgs } from "node:util";
 import {
   Adam,
   crossEntropy,
@@ -12,22 +11,14 @@ import {
   Sequential,
 } from "@tsrun/elastic/train";
 import { initProcessGroup, ProgressBar } from "@tsrun/elastic/worker";
-import { parseOrExit, printErrorsAsOneLine, wholeNumber } from "../command-line.js";
-import { CLASSES, loadSplit, PIXELS, SAMPLE_FOLDER } from "./data.js";
+import { printErrorsAsOneLine } from "../command-line.js";
+import { CLASSES, loadSplit, PIXELS } from "./data.js";
+import { readEpochsAndData } from "./flags.js";
 
 const [HIDDEN, BATCH_SIZE] = [200, 64];
-const USAGE = `usage: tsrun --nproc-per-node 2|4|6|… split-model.ts [options]
-
-  --epochs N  default: 3
-  --data DIR  Fashion-MNIST's or MNIST's four files; default: a small sample`;
 
 printErrorsAsOneLine();
-const flags = parseOrExit(USAGE, () => {
-  const { values } = parseArgs({
-    options: { epochs: { type: "string", default: "3" }, data: { type: "string", default: SAMPLE_FOLDER } },
-  });
-  return { data: values.data, epochs: wholeNumber("--epochs", values.epochs, 0) };
-});
+const flags = readEpochsAndData("tsrun --nproc-per-node 2|4|6|… split-model.ts");
 const [train, test] = [loadSplit(flags.data, "train"), loadSplit(flags.data, "test")];
 
 const group = await initProcessGroup();
