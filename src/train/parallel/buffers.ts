@@ -3,6 +3,7 @@ import { type Elements, sizeOf, toElements } from "../engine/graph/graph.js";
 import type { DeferredRun } from "../engine/run/program.js";
 import type { Storage } from "../engine/run/storage.js";
 import type { Module } from "../nn/module.js";
+import { isAllFinite } from "../nn/optimizers/kernels.js";
 import type { BackwardPass } from "./backward-pass.js";
 import type { StepMetadata } from "./step-metadata.js";
 
@@ -22,26 +23,36 @@ async function broadcastBuffers(group: ProcessGroup, buffers: readonly Storage[]
   for (const [index, buffer] of buffers.entries()) buffer.write(toElements(parts[index]!, buffer.dtype));
 }
 
+/** -Infinity is let through, since masks and logarithms hold it on purpose. */
+function isSpoiled(before: Elements, after: Elements): boolean {
+  if (!(after instanceof Float32Array) || isAllFinite(after)) return false;
+  return after.some((value, at) => !(value < Number.POSITIVE_INFINITY) && !Object.is(value, before[at]));
+}
+
 /**
  * The buffers that the passes of one step change. They end up equal on all ranks, or as they were if the step is
  * skipped. A foreign one is outside the trainer's model, as a discriminator's is when the generator is trained.
  */
 export class BufferChanges {
-  readonly #own: Set<Storage>;
+  /** The model's, with their names. */
+  readonly #own: Map<Storage, string>;
   /** Those that may now differ between ranks. */
   readonly #changed = new Set<Storage>();
   readonly #originals = new Map<Storage, Elements>();
   #lastRun: DeferredRun | undefined;
 
   constructor(model: Module) {
-    this.#own = new Set(model.namedBuffers().map(([, { storage }]) => storage));
+    this.#own = new Map(model.namedBuffers().map(([name, { storage }]) => [storage, name]));
   }
 
   /** What this step has changed so far, together with what `pass` would. */
-  describe(pass: BackwardPass | undefined): Pick<StepMetadata, "changedBuffers" | "changesForeignBuffers"> {
+  describe(
+    pass: BackwardPass | undefined,
+  ): Pick<StepMetadata, "assignsBuffers" | "changedBuffers" | "changesForeignBuffers"> {
     const changed = pass?.localBuffers.length ? new Set([...this.#changed, ...pass.localBuffers]) : this.#changed;
     return {
-      changedBuffers: [...this.#own].map((buffer) => changed.has(buffer)),
+      assignsBuffers: this.#originals.size > 0 || Boolean(pass?.assignedBuffers.length),
+      changedBuffers: [...this.#own.keys()].map((buffer) => changed.has(buffer)),
       changesForeignBuffers: [...changed].some((buffer) => !this.#own.has(buffer)),
     };
   }
@@ -51,24 +62,33 @@ export class BufferChanges {
     for (const buffer of localBuffers) this.#changed.add(buffer);
   }
 
-  /** Holds back a pass's changes until it is known whether they stand. */
+  /** Holds back a pass's changes until its gradients have been exchanged. */
   hold(run: DeferredRun): void {
     this.#lastRun = run;
   }
 
-  /** Applies what is held, for the step's next pass to see, but keeps the means to undo it. */
+  /** Applies what is held, but keeps the means to undo it. */
   async applyForNow({ assignedBuffers }: BackwardPass): Promise<void> {
     for (const buffer of assignedBuffers) {
       if (!this.#originals.has(buffer)) this.#originals.set(buffer, (await buffer.read()).slice());
     }
-    this.#commitLastRun();
+    this.#lastRun?.commit();
+    this.#lastRun = undefined;
   }
 
-  /** Makes the changes final, and copies those that can differ from the lowest rank that had samples. */
-  async keep(group: ProcessGroup | undefined, metadata: StepMetadata | undefined): Promise<void> {
-    this.#commitLastRun();
+  /** Names a buffer into which this step has put NaN or Infinity on this rank. */
+  async findSpoiled(): Promise<string | undefined> {
+    for (const [buffer, original] of this.#originals) {
+      if (!isSpoiled(original, await buffer.read())) continue;
+      return this.#own.has(buffer) ? `the buffer ${this.#own.get(buffer)}` : "a buffer outside the trainer's model";
+    }
+    return undefined;
+  }
+
+  /** Copies the changes that can differ by rank from the lowest rank that had samples. */
+  async share(group: ProcessGroup | undefined, metadata: StepMetadata | undefined): Promise<void> {
     if (!metadata || !group || group.worldSize === 1) return;
-    const own = [...this.#own].filter((_, index) => metadata.changedBuffers[index]);
+    const own = [...this.#own.keys()].filter((_, index) => metadata.changedBuffers[index]);
     const foreign = metadata.changesForeignBuffers ? [...this.#changed].filter((each) => !this.#own.has(each)) : [];
     if (own.length > 0 || metadata.changesForeignBuffers) {
       await broadcastBuffers(group, [...own, ...foreign], metadata.firstWithSamples);
@@ -85,10 +105,5 @@ export class BufferChanges {
     this.#lastRun = undefined;
     this.#changed.clear();
     this.#originals.clear();
-  }
-
-  #commitLastRun(): void {
-    this.#lastRun?.commit();
-    this.#lastRun = undefined;
   }
 }

@@ -9,19 +9,35 @@ const MAX_RANKS_NAMED = 16;
 const PLACES = ["batch", "loss", "gradients"] as const;
 type Place = (typeof PLACES)[number];
 
+/** Why a step is skipped. The kind is the same on every rank. `buffer` is given only on a rank that has one at fault. */
+export type Fault =
+  | { kind: "gradients"; isOwn: boolean }
+  | { kind: "norm"; norm: number }
+  | { kind: "buffer"; buffer: string | undefined };
+
 interface Report {
   rank: number;
   place: Place | undefined;
+  buffer: string | undefined;
   inARow: number;
 }
 
-function blame(reports: readonly Report[]): string {
+function describeRanks(reports: readonly Report[]): string {
+  const ranks = reports.map(({ rank }) => rank);
+  const more = ranks.length > MAX_RANKS_NAMED ? ` and ${ranks.length - MAX_RANKS_NAMED} more` : "";
+  return `rank${ranks.length > 1 ? "s" : ""} ${ranks.slice(0, MAX_RANKS_NAMED).join(", ")}${more}`;
+}
+
+function blame(fault: Fault, reports: readonly Report[]): string {
+  if (fault.kind === "norm") return `the gradients' norm is ${fault.norm.toPrecision(2)}, which float32 cannot square`;
+  if (fault.kind === "buffer") {
+    const spoiled = reports.filter(({ buffer }) => buffer !== undefined);
+    return `it would put NaN or Infinity in ${spoiled[0]!.buffer} on ${describeRanks(spoiled)}`;
+  }
   const place = PLACES.find((each) => reports.some((report) => report.place === each));
   if (!place) return "the gradients are not finite";
-  const ranks = reports.flatMap((report) => (report.place === place ? report.rank : []));
-  const more = ranks.length > MAX_RANKS_NAMED ? ` and ${ranks.length - MAX_RANKS_NAMED} more` : "";
-  const named = `rank${ranks.length > 1 ? "s" : ""} ${ranks.slice(0, MAX_RANKS_NAMED).join(", ")}${more}`;
-  return `the gradients are not finite, because of NaN or an infinity in the ${place} of ${named}`;
+  const ranks = describeRanks(reports.filter((report) => report.place === place));
+  return `the gradients are not finite, because of NaN or an infinity in the ${place} of ${ranks}`;
 }
 
 /** Says why a step was skipped, and gives up after too many in a row. */
@@ -44,25 +60,27 @@ export class SkippedSteps {
   }
 
   /** `asksPeers` is for a step that all ranks skip together. Then all of them call this, and rank 0 speaks. */
-  async noteSkip(wereOwnGradientsFinite: boolean, asksPeers: boolean): Promise<void> {
+  async noteSkip(fault: Fault, asksPeers: boolean): Promise<void> {
     const { group, rank, steps, options } = this.#training;
     const own: Report = {
       rank,
-      place: this.#place ?? (wereOwnGradientsFinite ? undefined : "gradients"),
+      place: this.#place ?? (fault.kind === "gradients" && fault.isOwn ? "gradients" : undefined),
+      buffer: fault.kind === "buffer" ? fault.buffer : undefined,
       inARow: this.#inARow,
     };
     const reports = asksPeers ? await group!.allGatherObject<Report>(own) : [own];
     // A rank that replaced another has counted fewer, but all must give up together.
     this.#inARow = Math.max(...reports.map(({ inARow }) => inARow));
     // A loss scaler overflows the gradients on purpose, but never the loss.
-    if (options.scaler && !reports.some(({ place }) => place === "batch" || place === "loss")) return;
+    const areLossesFinite = !reports.some(({ place }) => place === "batch" || place === "loss");
+    if (options.scaler && fault.kind === "gradients" && areLossesFinite) return;
     if (++this.#inARow > (options.maxSkippedSteps ?? DEFAULT_MAX_SKIPPED_STEPS)) {
       throw new Error(
-        `${this.#inARow} steps in a row were skipped, the last being step ${steps + 1}: ${blame(reports)}; check the ` +
+        `${this.#inARow} steps in a row were skipped, the last being step ${steps + 1}: ${blame(fault, reports)}; check the ` +
           "data, or lower the learning rate (maxSkippedSteps sets this limit)",
       );
     }
-    if (rank === 0 || !asksPeers) console.warn(`tsrun: skipped step ${steps + 1}: ${blame(reports)}`);
+    if (rank === 0 || !asksPeers) console.warn(`tsrun: skipped step ${steps + 1}: ${blame(fault, reports)}`);
   }
 
   clear(): void {

@@ -18,6 +18,11 @@ interface Flags {
   lacksShapes: boolean;
   /** It changes buffers outside the trainer's model, which a rank knows only from a pass of its own. */
   changesForeignBuffers: boolean;
+  /** It changes any buffer. */
+  assignsBuffers: boolean;
+  /** Its shards of the weights hold a moving average for now, or hold the weights themselves. */
+  hasAveragedShards: boolean;
+  hasPlainShards: boolean;
   usedParameters: readonly boolean[];
   changedBuffers: readonly boolean[];
 }
@@ -34,7 +39,14 @@ export interface StepMetadata extends RankMetadata {
 }
 
 const NUMBERS_PER_RANK = 3;
-const SINGLE_FLAGS = ["communicates", "lacksShapes", "changesForeignBuffers"] as const;
+const SINGLE_FLAGS = [
+  "communicates",
+  "lacksShapes",
+  "changesForeignBuffers",
+  "assignsBuffers",
+  "hasAveragedShards",
+  "hasPlainShards",
+] as const;
 
 export async function exchangeMetadata(group: ProcessGroup | undefined, own: RankMetadata): Promise<StepMetadata> {
   const [rank, worldSize] = group ? [group.rank, group.worldSize] : [0, 1];
@@ -62,6 +74,9 @@ export async function exchangeMetadata(group: ProcessGroup | undefined, own: Ran
     communicates: isSet[0]!,
     lacksShapes: isSet[1]!,
     changesForeignBuffers: isSet[2]!,
+    assignsBuffers: isSet[3]!,
+    hasAveragedShards: isSet[4]!,
+    hasPlainShards: isSet[5]!,
     usedParameters: isSet.slice(SINGLE_FLAGS.length, firstBuffer),
     changedBuffers: isSet.slice(firstBuffer),
   };

@@ -5,7 +5,7 @@ import type { PassResult } from "./backward-pass.js";
 import { BufferChanges } from "./buffers.js";
 import type { StepResult } from "./options.js";
 import { NO_WORK, type Passes, type Work } from "./passes.js";
-import { SkippedSteps } from "./skipped-steps.js";
+import { type Fault, SkippedSteps } from "./skipped-steps.js";
 import { exchangeMetadata, type Intent, type StepMetadata } from "./step-metadata.js";
 import type { NamedParameters, PendingPass, Strategy } from "./strategy.js";
 import type { Training } from "./training.js";
@@ -72,7 +72,7 @@ export class Stepper {
     return this.#together(() => this.#strategy.withTransfers!(hostCallNames, body));
   }
 
-  /** Steps the optimizer with the gradients as they stand, unless they are not finite. */
+  /** Steps the optimizer with the gradients as they stand, unless they or the buffers are not finite. */
   async update(used: NamedParameters, lossScale: number, metadata?: StepMetadata): Promise<boolean> {
     const { group, hasPeers, options } = this.#training;
     const { gradients } = this.#strategy;
@@ -81,14 +81,18 @@ export class Stepper {
       const isSound = Number.isFinite(norm);
       // The scaler must learn of an overflow in another rank's shard too.
       const isAccepted = options.scaler?.update([...gradients.arrays(), ...(isSound ? [] : [Float32Array.of(norm)])]);
-      const updated = isSound && isAccepted !== false;
+      let fault: Fault | undefined;
+      if (!isSound) fault = { kind: "gradients", isOwn: !gradients.wasFinite };
+      else if (this.#updater.isTooLarge(norm)) fault = { kind: "norm", norm };
+      else fault = await this.#checkBuffers(metadata);
+      const updated = !fault && isAccepted !== false;
       if (updated) {
-        await this.#buffers.keep(group, metadata);
+        await this.#buffers.share(group, metadata);
         await this.#together(() => this.#updater.apply(used, lossScale, norm));
         this.#skippedSteps.noteUpdate();
       } else {
         this.#buffers.undo();
-        if (!isSound) await this.#skippedSteps.noteSkip(gradients.wasFinite, hasPeers && metadata !== undefined);
+        if (fault) await this.#skippedSteps.noteSkip(fault, hasPeers && metadata !== undefined);
       }
       this.#training.steps++;
       return updated;
@@ -107,6 +111,24 @@ export class Stepper {
     this.#training.accumulatedBatches = 0;
   }
 
+  /** A batch norm's variance can overflow while the gradients stay finite. Every rank gets the same answer. */
+  async #checkBuffers(metadata: StepMetadata | undefined): Promise<Fault | undefined> {
+    const { group, hasPeers } = this.#training;
+    const buffer = await this.#buffers.findSpoiled();
+    if (!hasPeers) return buffer === undefined ? undefined : { kind: "buffer", buffer };
+    if (metadata?.assignsBuffers) {
+      const spoiled = Int32Array.of(Number(buffer !== undefined));
+      await group!.allReduce(spoiled);
+      return spoiled[0]! > 0 ? { kind: "buffer", buffer } : undefined;
+    }
+    // Ranks that reduce by hand cannot agree on skipping the step, but each has its own buffers.
+    if (buffer !== undefined) {
+      this.#buffers.undo();
+      console.warn(`tsrun: rank ${group!.rank} keeps its buffers as they were, since ${buffer} got NaN or Infinity`);
+    }
+    return undefined;
+  }
+
   /** Helps the ranks whose calls go first, until this rank's can go ahead. */
   async #waitForTurn(intent: Intent, work: Work): Promise<StepMetadata> {
     for (;;) {
@@ -115,6 +137,12 @@ export class Stepper {
         throw new Error(
           `at step ${this.#training.steps} some ranks called step() and others accumulate(); with synchronised batch ` +
             "norm all must make the same calls, so give a rank that is short of data an empty batch",
+        );
+      }
+      if (metadata.hasAveragedShards && metadata.hasPlainShards && metadata.intent !== "join") {
+        throw new Error(
+          "only some ranks have applied the moving average to their shards; all must call its apply() or stateDict() " +
+            "together, and if they evaluate unequally, call trainer.join() before the body of apply() ends",
         );
       }
       if (metadata.intent === intent || metadata.intent === "step") return metadata;
@@ -128,12 +156,15 @@ export class Stepper {
     const pass = work.samples > 0 ? work.pass : undefined;
     const isUsed = (parameter: Parameter): boolean =>
       this.#accumulatedParameters.has(parameter) || (pass?.used.has(parameter) ?? false);
+    const { isAveraged = false } = this.#strategy.weights;
     return exchangeMetadata(this.#training.group, {
       intent,
       samples: work.samples,
       accumulated: this.#accumulatedSamples,
       communicates: pass?.communicates ?? false,
       lacksShapes: !this.#passes.knowsShapes,
+      hasAveragedShards: isAveraged,
+      hasPlainShards: !isAveraged,
       usedParameters: this.#training.optimized.map(([, parameter]) => isUsed(parameter)),
       ...this.#buffers.describe(pass),
     });
@@ -157,6 +188,7 @@ export class Stepper {
     const result = await this.#together(() =>
       this.#runPass(work, (pass) => this.#strategy.gradients.reduce(pass, metadata)),
     );
+    if (work.pass) await this.#buffers.applyForNow(work.pass);
     const used = optimized.filter((_, index) => metadata.usedParameters[index]);
     return { result, updated: await this.update(used, lossScale, metadata) };
   }

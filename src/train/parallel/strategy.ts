@@ -54,6 +54,8 @@ export interface GradientStore {
 }
 
 export interface WeightStore {
+  /** Whether the shards that this rank gives to others hold a moving average for now. */
+  readonly isAveraged?: boolean;
   /** Gives every rank its part of rank 0's parameters. */
   synchronize(group: ProcessGroup | undefined): Promise<void>;
   /** The elements that this rank updates, in place. */

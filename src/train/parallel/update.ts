@@ -45,6 +45,11 @@ export class Updater {
     return Math.sqrt(await gradients.total(sum));
   }
 
+  /** Whether squaring the gradients, as Adam does, could leave Infinity in the optimizer's state for good. */
+  isTooLarge(norm: number): boolean {
+    return !Number.isFinite(Math.fround(Math.min(norm, this.#training.options.clipNorm ?? norm) ** 2));
+  }
+
   async apply(used: NamedParameters, lossScale: number, norm: number): Promise<void> {
     if (used.length === 0) return;
     const { device: choice, shard } = this.#training.options;

@@ -47,6 +47,10 @@ export class ShardedWeights implements WeightStore {
     }
   }
 
+  get isAveraged(): boolean {
+    return [...this.#shards.values()].some(({ isAveraged }) => isAveraged);
+  }
+
   /** Rank 0 draws or reads the weights that it can give whole, a window at a time. Loaded shards stay as they are. */
   async synchronize(group: ProcessGroup | undefined): Promise<void> {
     const shards = [...this.#shards.values()].map((shard) => shard.takeOver());

@@ -1,6 +1,7 @@
 import { expect, onTestFinished, test, vi } from "vitest";
 import * as ts from "../../../../src/train/index.js";
 import { copyElements, lazyTensor } from "../../../../src/worker/state/tensors.js";
+import { onRanks } from "../../../support/rank-groups.js";
 import { onEach, openGroups } from "../../../support/ranks.js";
 import { scratchFolder } from "../../../support/scratch.js";
 import { expectAllClose, expectClose, floats, integers, rows, weightsOf } from "../../engine/arrays.js";
@@ -89,6 +90,28 @@ test("ranks serve one that evaluates or gathers while they wait to step or have 
     await trainer.join();
   };
   await expectAsAlone(await trainOnRanks(3, mlp, train, sharded), mlp, [batchOf(4), batchOf(4)]);
+});
+
+test("a moving average that only some ranks have applied is not mixed with the others' weights", async () => {
+  const [x] = batchOf(3);
+  const evaluateOnFirst = async (shard, isJoinedInside) => {
+    const [result] = await onRanks(2, async (group) => {
+      const trainer = replica(mlp, { group, shard });
+      const average = new ts.ExponentialMovingAverage(trainer.model);
+      const evaluate = trainer.compile((input) => trainer.model.forward(input));
+      for (const seed of [0, 1]) await trainer.step(...batchOf(4, seed)).then(() => average.update());
+      const output = await average.apply(async () => {
+        const own = group.rank === 0 ? await evaluate(x) : undefined;
+        if (isJoinedInside) await trainer.join();
+        return own;
+      });
+      await trainer.join();
+      return output;
+    });
+    return result;
+  };
+  expectClose(await evaluateOnFirst("parameters", true), await evaluateOnFirst(undefined, false));
+  await expect(evaluateOnFirst("parameters", false)).rejects.toThrow("only some ranks have applied the moving average");
 });
 
 test("a rank that gathers while the others have left is told what they should have done", async () => {
