@@ -1,6 +1,7 @@
 import { resolve } from "node:path";
 import { checkNoMoreArguments, checkOptionNames, wholeNumber } from "../../common/arguments.js";
 import { messageOf } from "../../common/errors.js";
+import { Group } from "../collectives/group.js";
 import type { ProcessGroup } from "../process-group.js";
 import { checkState, statefulsIn } from "../state/members.js";
 import { initialOutlineOf } from "../state/outline.js";
@@ -100,14 +101,14 @@ export class Checkpoints {
     const sharing = new Sharing(group);
     const save = await this.saver.prepare(state, { step, score, background }, sharing);
     if (!background) await this.saver.write(save, sharing);
-    else if (save.totalBytes <= SMALL_BYTES) await this.#writeOrWarn(save, sharing);
+    else if (save.totalBytes <= SMALL_BYTES || !save.isCopied) await this.#writeOrWarn(save, sharing);
     else if (group && save.data.isPart) this.#startWriting(save, await backgroundGroupOf(group));
     // The others do not wait for a plain file, or monitoring would take rank 0 for a straggler.
     else if (sharing.rank === 0) this.#startWriting(save, undefined);
     return { path: save.path, step, score: save.score };
   }
 
-  /** Waits for this rank's background saves, and rejects if the last of them failed. Call it before closing the group. */
+  /** Waits for this rank's background saves, and rejects if the last of them failed. */
   async flush(...extra: never[]): Promise<void> {
     checkNoMoreArguments("flush()", extra);
     await this.idle();
@@ -156,8 +157,12 @@ export class Checkpoints {
 
   #startWriting(save: PreparedSave, group: ProcessGroup | undefined): void {
     const written = this.#writeOrWarn(save, new Sharing(group));
-    this.#inBackground.add(written);
-    void written.then(() => this.#inBackground.delete(written));
+    // The ranks need the group to finish a checkpoint in parts.
+    const delaysClose = group instanceof Group ? group.internals.communicator.backgroundWork : undefined;
+    for (const pending of [this.#inBackground, delaysClose]) {
+      pending?.add(written);
+      void written.then(() => pending?.delete(written));
+    }
   }
 
   async #writeOrWarn(save: PreparedSave, sharing: Sharing): Promise<void> {

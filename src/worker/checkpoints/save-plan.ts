@@ -13,6 +13,8 @@ export interface SavePlan {
   isSplit: boolean;
   /** What each rank writes. */
   extents: Extent[][];
+  /** The size of each rank's part. */
+  partBytes: number[];
 }
 
 export function totalBytesOf(tensors: readonly TensorInfo[]): number {
@@ -43,5 +45,15 @@ export function planSave(tensors: readonly TensorInfo[], shards: readonly (reado
       loads[source.rank]! += bytesIn(dtype, end - start);
     }
   }
-  return { isSplit, extents };
+  return { isSplit, extents, partBytes: loads };
+}
+
+/** A host whose ranks cannot all copy their parts. */
+export function hostWithoutRoom(
+  { partBytes }: SavePlan,
+  ranks: readonly { host: string; freeBytes: number }[],
+): string | undefined {
+  const needed = new Map<string, number>();
+  for (const [rank, { host }] of ranks.entries()) needed.set(host, (needed.get(host) ?? 0) + partBytes[rank]!);
+  return ranks.find(({ host, freeBytes }) => needed.get(host)! > freeBytes)?.host;
 }

@@ -1,10 +1,12 @@
 // A save has two stages. The first copies what this rank is to write, and training waits for it. The second does the
 // writing, and touches nothing of the live state. Only parts that training waits for anyway are written without a copy.
+
 import { createHash, randomBytes } from "node:crypto";
 import { existsSync } from "node:fs";
 import { readdir, rename } from "node:fs/promises";
 import { hostname } from "node:os";
 import { messageOf } from "../../common/errors.js";
+import { freeBytes } from "../memory.js";
 import { flattenState } from "../state/flatten.js";
 import { initialOutlineOf } from "../state/outline.js";
 import { SafetensorsReader } from "../state/safetensors/reader.js";
@@ -29,7 +31,7 @@ import { contentsOf, type FileData, type Origin, parsePartName, partPath, writeC
 import { writeFileData } from "./io.js";
 import { listCheckpoint, partsKey } from "./listing.js";
 import type { Fresh, Pruner } from "./prune.js";
-import { planSave, totalBytesOf } from "./save-plan.js";
+import { hostWithoutRoom, planSave, totalBytesOf } from "./save-plan.js";
 import { CheckpointError, Sharing } from "./sharing.js";
 
 interface SaveRequest {
@@ -59,6 +61,7 @@ export function placeOf(folder: CheckpointFolder): string {
 
 export class Saver {
   #lastFile: Promise<unknown> = Promise.resolve();
+  #hasWarnedOfMemory = false;
 
   constructor(
     private readonly folder: CheckpointFolder,
@@ -86,6 +89,7 @@ export class Saver {
         score: ownScore,
         totalBytes: totalBytesOf(catalog.tensors),
         jobKey: ownJobKey(),
+        memory: { host: hostname(), freeBytes: background ? freeBytes() : 0 },
       };
     });
     const { digest, saveId, score, totalBytes } = reports[0]!;
@@ -98,8 +102,20 @@ export class Saver {
         throw new Error(`the state is sharded, but ranks 0 and ${odd} differ in its tensors' names, types or shapes`);
       }
       // Ranks whose unsharded states differ cannot share the work.
-      const { isSplit, extents } = planSave(catalog.tensors, odd >= 0 ? [[]] : reports.map(({ shards }) => shards));
-      const isCopied = background || !isSplit;
+      const plan = planSave(catalog.tensors, odd >= 0 ? [[]] : reports.map(({ shards }) => shards));
+      const { isSplit, extents } = plan;
+      const crowded =
+        background && isSplit
+          ? hostWithoutRoom(
+              plan,
+              reports.map(({ memory }) => memory),
+            )
+          : undefined;
+      if (crowded !== undefined && !this.#hasWarnedOfMemory) {
+        this.#hasWarnedOfMemory = true;
+        sharing.warn(`${crowded} has no memory for a copy of the state, so training waits for saves to be written`);
+      }
+      const isCopied = !isSplit || (background && crowded === undefined);
       const runs = runsOf(live, extents[sharing.rank] ?? [], isCopied);
       const firstHere = reports.findIndex(({ place }) => place === placeOf(this.folder));
       prepared = {

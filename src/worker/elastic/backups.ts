@@ -4,10 +4,11 @@ import { orNothing } from "../../common/errors.js";
 import { bytesOf } from "../element-types.js";
 import type { ProcessGroup } from "../process-group.js";
 import { readEnvironment } from "../setup/environment.js";
-import { type Dtype, dtypeOf } from "../state/dtypes.js";
+import { bytesIn, type Dtype, dtypeOf } from "../state/dtypes.js";
 import type { Extent } from "../state/shards.js";
 import type { StateDict, TensorShard } from "../state/stateful.js";
-import { checkTensor, type Elements, isShard, newElements } from "../state/tensors.js";
+import { checkTensor, type Elements, isShard } from "../state/tensors.js";
+import { allocateCopy } from "./copies.js";
 
 /** Node 20 cannot view more than 4 GiB as bytes. */
 const MESSAGE_ELEMENTS = 1 << 26;
@@ -59,16 +60,24 @@ export class Backups {
 
   constructor(private readonly group: ProcessGroup) {}
 
-  /** Every rank calls it. Sends this rank's shards away, and gives those that it is to keep for others. */
-  async exchange({ tensors }: StateDict): Promise<NamedShard[]> {
-    const { group } = this;
-    const own = Object.entries(tensors).filter(
-      (entry): entry is NamedShard => isShard(entry[1]) && entry[1].data.length > 0,
-    );
-    this.#isChanged[0] = Number(!this.#isLaidOutAsBefore(own));
-    await group.allReduce(this.#isChanged);
-    if (this.#isChanged[0]! > 0) await this.#plan(own);
+  /** The memory that this rank needs for other ranks' shards. */
+  get bytes(): number {
+    const distinct = this.#wards.flatMap(({ shards }) => shards.filter(({ firstUse }, index) => firstUse === index));
+    return 2 * distinct.reduce((sum, { dtype, start, end }) => sum + bytesIn(dtype, end - start), 0);
+  }
 
+  /** Every rank calls it before `exchange`. Settles who backs up whom, if any rank's shards have changed their layout. */
+  async prepare(live: StateDict): Promise<void> {
+    const own = shardsIn(live);
+    this.#isChanged[0] = Number(!this.#isLaidOutAsBefore(own));
+    await this.group.allReduce(this.#isChanged);
+    if (this.#isChanged[0]! > 0) await this.#plan(own);
+  }
+
+  /** Sends this rank's shards away, and gives those that it is to keep for others. */
+  async exchange(live: StateDict): Promise<NamedShard[]> {
+    const { group } = this;
+    const own = shardsIn(live);
     const received = this.#buffers[1] ?? this.#wards.map(({ shards }) => allocate(shards));
     this.#buffers = [received, this.#buffers[0]];
     const holder = this.#holder;
@@ -115,6 +124,10 @@ export class Backups {
   }
 }
 
+function shardsIn({ tensors }: StateDict): NamedShard[] {
+  return Object.entries(tensors).filter((entry): entry is NamedShard => isShard(entry[1]) && entry[1].data.length > 0);
+}
+
 function firstUses(shards: readonly NamedShard[]): number[] {
   const firsts = new Map<Elements, number>();
   return shards.map(([, { data }], index) => {
@@ -126,7 +139,7 @@ function firstUses(shards: readonly NamedShard[]): number[] {
 function allocate(shards: RankLayout["shards"]): NamedShard[] {
   const arrays: Elements[] = [];
   return shards.map(({ name, start, end, dtype, shape, firstUse }) => {
-    arrays[firstUse] ??= newElements(dtype, end - start);
+    arrays[firstUse] ??= allocateCopy(dtype, end - start);
     return [name, { data: arrays[firstUse], shape, start }];
   });
 }

@@ -1,5 +1,7 @@
 import { randomBytes } from "node:crypto";
+import { orNothing } from "../../common/errors.js";
 import { Sharing } from "../checkpoints/sharing.js";
+import { commitCopies } from "../memory.js";
 import type { ProcessGroup } from "../process-group.js";
 import { flattenState } from "../state/flatten.js";
 import { statefulsIn } from "../state/members.js";
@@ -10,8 +12,9 @@ import type { StateDict } from "../state/stateful.js";
 import { isShard } from "../state/tensors.js";
 import { Backups, type NamedShard } from "./backups.js";
 import { type Choice, type CommitId, chooseCommit, compareCommits, type Holdings } from "./choose-commit.js";
+import { freeDroppedCopies } from "./copies.js";
 import type { Disk } from "./disk.js";
-import { takeSnapshot } from "./snapshot.js";
+import { snapshotBytes, takeSnapshot } from "./snapshot.js";
 
 /** What this process has of one commit. */
 interface Copy {
@@ -91,20 +94,27 @@ export class History {
     const generation = this.#generation!;
     const { group, nonce } = generation;
     const id = { count, generation: group.generation, serial: generation.serial++ };
+    const [isFirst, needsBackups] = [id.serial === 0, group.worldSize > 1 && hasShards(live)];
+    if (needsBackups) await generation.backups.prepare(live);
+    if (isFirst) commitCopies.bytes = snapshotBytes(live) + generation.backups.bytes;
     let backups: NamedShard[] = [];
-    if (group.worldSize > 1 && hasShards(live)) {
+    if (needsBackups) {
+      if (isFirst) freeDroppedCopies();
       backups = await generation.backups.exchange(live);
       // The commit before is needed until every shard of this one is in two places.
       await group.barrier().catch((error) => {
-        this.#unconfirmed.push({ id, own: takeSnapshot(live), backups, nonce, rank: group.rank });
+        // Without room for this copy, the rank's backup still has its shards.
+        const own = orNothing(() => takeSnapshot(live));
+        if (own) this.#unconfirmed.push({ id, own, backups, nonce, rank: group.rank });
         throw error;
       });
     }
     // The arrays of an earlier generation were lent to loadStateDict, so they are not written over.
-    const reusable = id.serial > 0 ? this.#accepted?.own : undefined;
+    const reusable = isFirst ? undefined : this.#accepted?.own;
     // Lets go of the old copies before the new one is made.
     this.#accepted = undefined;
     this.#unconfirmed = [];
+    if (needsBackups && isFirst) freeDroppedCopies();
     const own = takeSnapshot(live, reusable);
     this.#accepted = { id, own, backups, nonce, rank: group.rank };
     this.disk?.noteCommit(count);
@@ -123,6 +133,7 @@ export class History {
     for (const copy of this.#copies().reverse()) {
       const { id, own, nonce, rank } = copy;
       if (!disk || (await disk.isSaved(id.count))) return;
+      disk.noteCommit(id.count);
       if (hasShards(own)) await disk.savePartAlone(id.count, nonce, rank, catalogOf(own), piecesIn(copy, true));
       else {
         await restoreState(this.state, own);
@@ -148,23 +159,28 @@ export class History {
   }
 
   async #loadCommit(group: ProcessGroup, { id, root }: Choice): Promise<number> {
-    const copies = this.#copies().filter((copy) => compareCommits(copy.id, id) === 0);
-    await this.#load(group, root, copies, false);
+    const copy = this.#copies().find((each) => compareCommits(each.id, id) === 0);
+    // Some rank has accepted it, so this one may too, and needs no other.
+    if (copy) [this.#accepted, this.#unconfirmed] = [copy, []];
+    await this.#load(group, root, copy, false);
     return id.count;
   }
 
   async #loadInitialState(group: ProcessGroup): Promise<number> {
     const sharded = statefulsIn(this.state).filter((stateful) => stateful.shardedStateDict);
     for (const stateful of sharded) await stateful.consolidate?.();
-    const own = group.rank === 0 || sharded.length > 0 ? takeSnapshot(await this.flatten()) : undefined;
-    await this.#load(group, 0, own ? [{ own, backups: [] }] : [], true);
+    const live = group.rank === 0 || sharded.length > 0 ? await this.flatten() : undefined;
+    // An estimate, until it is known whose shards this rank backs up.
+    if (live) commitCopies.bytes = snapshotBytes(live) * (group.worldSize > 1 && hasShards(live) ? 3 : 1);
+    await this.#load(group, 0, live && { own: takeSnapshot(live), backups: [] }, true);
     return 0;
   }
 
-  async #load(group: ProcessGroup, root: number, copies: Contents[], mayDiffer: boolean): Promise<void> {
+  async #load(group: ProcessGroup, root: number, copy: Contents | undefined, mayDiffer: boolean): Promise<void> {
     const isRoot = group.rank === root;
-    const catalog = await broadcastCatalog(group, root, isRoot ? catalogOf(copies[0]!.own) : undefined);
-    const pieces = copies.flatMap((copy) => piecesIn(copy, isRoot));
+    const catalog = await broadcastCatalog(group, root, isRoot ? catalogOf(copy!.own) : undefined);
+    const pieces = copy ? piecesIn(copy, isRoot) : [];
+    if (copy?.backups.length) freeDroppedCopies();
     const saved = await redistribute(group, { catalog, pieces, needs: neededRanges(this.state, catalog), mayDiffer });
     this.#hasLeftInitialState ||= hasShards(saved);
     await restoreState(this.state, saved);

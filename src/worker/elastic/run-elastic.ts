@@ -1,10 +1,13 @@
 import { checkNoMoreArguments, checkOptionNames, wholeNumber } from "../../common/arguments.js";
+import { messageOf } from "../../common/errors.js";
 import { agentChannel } from "../../rendezvous/agent-channel/client.js";
 import { Checkpoints } from "../checkpoints/checkpoints.js";
+import { commitCopies } from "../memory.js";
 import type { ProcessGroup } from "../process-group.js";
 import { hasJoinedAGroup, initProcessGroup } from "../setup/init-process-group.js";
 import { checkState } from "../state/members.js";
 import { type CommitResult, Committer } from "./committer.js";
+import { isOutOfMemory } from "./copies.js";
 import { Disk } from "./disk.js";
 import { History } from "./history.js";
 import { Interruption, isRecoverable } from "./interruption.js";
@@ -61,7 +64,12 @@ export async function runElastic<State extends object, Result>(
         isJobOver = true;
         return result;
       } catch (error) {
-        if (!signal.aborted && !isRecoverable(error)) throw error;
+        if (!signal.aborted && !isRecoverable(error)) {
+          // A job that has shrunk may run out of memory on every rank at once, and then nobody would hold the state.
+          if (isOutOfMemory(error))
+            await history.saveAlone().catch((cause) => console.error(`tsrun: ${messageOf(cause)}`));
+          throw error;
+        }
         if (!requests.canRecover && !requests.stopSignal) throw error;
         const stopGuarding = disk?.guard();
         await requests.waitForNextGeneration(signal.aborted ? signal.reason : error);
@@ -72,6 +80,7 @@ export async function runElastic<State extends object, Result>(
   } finally {
     await disk?.close(isJobOver);
     requests.close();
+    commitCopies.bytes = 0;
   }
   if (process.listenerCount(requests.stopSignal) === 0) process.kill(process.pid, requests.stopSignal);
   throw new Interruption(`stopped by ${requests.stopSignal} after ${history.count} commits`);

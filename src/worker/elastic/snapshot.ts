@@ -1,5 +1,7 @@
+import { dtypeOf } from "../state/dtypes.js";
 import type { Json, ShardedStateDict, StateDict } from "../state/stateful.js";
-import { copyArray, type Elements, isShard } from "../state/tensors.js";
+import { checkTensor, type Elements, isShard } from "../state/tensors.js";
+import { allocateCopy } from "./copies.js";
 
 /** Several times quicker than `structuredClone` on the few values of a typical state. */
 function copyJson(value: Json): Json {
@@ -8,6 +10,11 @@ function copyJson(value: Json): Json {
   const copy = { ...value };
   for (const key in copy) copy[key] = copyJson(copy[key]!);
   return copy;
+}
+
+/** The memory that a snapshot of `live` takes. */
+export function snapshotBytes({ tensors }: StateDict): number {
+  return [...new Set(Object.values(tensors).map(({ data }) => data))].reduce((sum, data) => sum + data.byteLength, 0);
 }
 
 /**
@@ -24,9 +31,9 @@ export function takeSnapshot(live: StateDict, old?: StateDict): StateDict {
     let data = copies.get(source);
     if (!data) {
       data = old?.tensors[name]?.data;
-      const fits = data?.length === source.length && data[Symbol.toStringTag] === source[Symbol.toStringTag];
-      if (data && fits && !overwritten.has(data)) (data as Float32Array).set(source as Float32Array);
-      else data = copyArray(source);
+      const fits = data?.length === source.length && dtypeOf(data) === dtypeOf(source);
+      if (!data || !fits || overwritten.has(data)) data = allocateCopy(checkTensor(name, tensor), source.length);
+      (data as Float32Array).set(source as Float32Array);
       overwritten.add(data);
       copies.set(source, data);
     }

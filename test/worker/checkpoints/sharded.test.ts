@@ -2,16 +2,15 @@ import { execFileSync } from "node:child_process";
 import { readdirSync, rmSync, truncateSync } from "node:fs";
 import { join } from "node:path";
 import fc from "fast-check";
-import { describe, expect, test } from "vitest";
+import { describe, expect, test, vi } from "vitest";
 import { Checkpoints, loadCheckpoint, readSafetensors, writeSafetensors } from "../../../src/train/index.js";
 import { planSave } from "../../../src/worker/checkpoints/save-plan.js";
 import { describeWith } from "../../support/peers.js";
 import { onRanks } from "../../support/rank-groups.js";
 import { onEach, openGroups } from "../../support/ranks.js";
 import { scratchFolder } from "../../support/scratch.js";
-import { until } from "../../support/until.js";
 import { ShardedWeights, valueAt } from "./fixtures/sharded-weights.js";
-import { fixture, warnings } from "./support.js";
+import { fixture, leaveRoomFor, warnings } from "./support.js";
 
 const SIZES = [10, 1, 7];
 /** Over the size from which a save goes to the background, and a rank's part to a thread. */
@@ -159,6 +158,25 @@ describe("in the background", () => {
     expect([state.model.version, state.model.isWhole]).toEqual([7, true]);
   });
 
+  test("closing the group waits for the parts", async () => {
+    const folder = scratchFolder();
+    await onRanks(2, async (group) => {
+      await new Checkpoints(folder).save(stateOf(group, 1, { sizes: LARGE }), { step: 1, group, background: true });
+      await group.close();
+    });
+    expect(readdirSync(folder)).toEqual(["step-000000001"]);
+  });
+
+  test("a host without room for all its ranks' copies writes at once", async () => {
+    const [folder, warned] = [scratchFolder(), warnings()];
+    leaveRoomFor(25e6);
+    await onRanks(2, async (group) => {
+      await new Checkpoints(folder).save(stateOf(group, 1, { sizes: LARGE }), { step: 1, group, background: true });
+      expect(readdirSync(folder)).toContain("step-000000001");
+    });
+    expect(warned()).toMatch(/^tsrun: \S+ has no memory for a copy of the state, so training waits[^\n]*$/);
+  });
+
   test("rank 0 finishes a plain file by itself, even after the group has closed", async () => {
     const folder = scratchFolder();
     await onRanks(2, async (group) => {
@@ -177,11 +195,13 @@ describe("in the background", () => {
     const [folder, warned] = [scratchFolder(), warnings()];
     await onRanks(2, async (group) => {
       const checkpoints = new Checkpoints(folder);
+      // This call comes once the parts are written, and before they are put in place.
+      const die = async () => group.abort(new Error("killed"));
+      if (group.rank === 1) vi.spyOn(checkpoints.folder, "confirmClaim").mockImplementationOnce(die);
       await checkpoints.save(stateOf(group, 1, { sizes: LARGE }), { step: 1, group, background: true });
-      await until(() => readdirSync(folder).some((name) => name.endsWith(".partial")), "the save to start");
-      if (group.rank === 1) group.abort(new Error("killed"));
       await expect(checkpoints.flush()).rejects.toThrow("killed");
     });
+    expect(readdirSync(folder)).toEqual([expect.stringMatching(/\.partial$/)]);
     expect(warned()).toContain("was cut short");
     expect(await new Checkpoints(folder).restore({})).toBeUndefined();
     await saveSteps(2, () => folder, [2]);

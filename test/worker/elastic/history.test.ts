@@ -181,11 +181,12 @@ test("an array with several names is copied and backed up once, until the names 
   expect(takeSnapshot({ tensors: parted, values: {} }, first).tensors).toEqual(parted);
   await onRanks(2, async (group) => {
     const backups = new Backups(group);
+    const exchange = (tensors) => backups.prepare({ tensors }).then(() => backups.exchange({ tensors }));
     const ofRank = (rank) => ({ data: Float32Array.of(rank, 7), shape: [4], start: 2 * rank });
     const [own, other] = [ofRank(group.rank), ofRank(1 - group.rank)];
-    const { a, b } = Object.fromEntries(await backups.exchange({ tensors: { a: own, b: own } }));
-    expect([a, a.data === b.data]).toEqual([other, true]);
-    const changed = await backups.exchange({ tensors: { a: own, b: { ...own, data: Float32Array.of(8, 9) } } });
+    const { a, b } = Object.fromEntries(await exchange({ a: own, b: own }));
+    expect([a, a.data === b.data, backups.bytes]).toEqual([other, true, 2 * other.data.byteLength]);
+    const changed = await exchange({ a: own, b: { ...own, data: Float32Array.of(8, 9) } });
     expect(Object.fromEntries(changed)).toEqual({ a: other, b: { ...other, data: Float32Array.of(8, 9) } });
   });
 });

@@ -62,9 +62,9 @@ test("going 2 → 1 → 2 with a minimum of 2 resumes with identical weights", a
   await job.training(2);
   victim.kill("SIGKILL");
   await host.waitFor(/waiting for 1 more node.*gone: /);
-  const last = host.records.at(-1);
   const replacement = job.addAgent(1);
   const resumed = await job.training(2, 1);
+  const last = host.records.findLast(({ generation }) => generation === 1);
   expect(resumed.map(({ step, hash }) => [step, hash])).toEqual(Array(2).fill([last.step, last.hash]));
   expect(resumed[0].pid).toBe(last.pid);
   job.finish();

@@ -1,0 +1,60 @@
+// Memory for the copies that commits keep. Linux grants more than it has and kills the process later, so it is asked first.
+import { setFlagsFromString } from "node:v8";
+import { runInNewContext } from "node:vm";
+import { commitCopies, describeBytes, freeBytes } from "../memory.js";
+import { bytesIn, type Dtype } from "../state/dtypes.js";
+import { type Elements, newElements } from "../state/tensors.js";
+
+/** The kernel is asked once for each this many bytes. As many must be left over, since other ranks are asking too. */
+const CHECK_BYTES = 16 << 20;
+/** Smaller copies are not worth a pause. */
+const COLLECT_BYTES = 64 << 20;
+const PAGE_BYTES = 4096;
+
+let uncheckedBytes = 0;
+let collect: (() => void) | undefined;
+
+class NoRoomForCopyError extends Error {
+  override readonly name = "OutOfMemoryError";
+
+  constructor() {
+    super(
+      `out of memory: runElastic needs ${describeBytes(commitCopies.bytes)} on this rank for its copies of the last ` +
+        `commit, and ran out with ${describeBytes(freeBytes())} left; shard the state over more ranks, or do without ` +
+        "runElastic and save Checkpoints by hand",
+    );
+  }
+}
+
+/** Ours, or the engine's. */
+export function isOutOfMemory(error: unknown): boolean {
+  return error instanceof Error && error.name === "OutOfMemoryError";
+}
+
+/** An array whose pages are really there, so that the next call counts them. */
+export function allocateCopy(dtype: Dtype, length: number): Elements {
+  const bytes = bytesIn(dtype, length);
+  uncheckedBytes += bytes;
+  if (uncheckedBytes >= CHECK_BYTES) {
+    uncheckedBytes = 0;
+    const isShort = (): boolean => bytes + CHECK_BYTES > freeBytes();
+    if (isShort()) freeDroppedCopies();
+    if (isShort()) throw new NoRoomForCopyError();
+  }
+  const array = newElements(dtype, length);
+  const view = new DataView(array.buffer);
+  for (let at = 0; at < bytes; at += PAGE_BYTES) view.setUint8(at, 0);
+  return array;
+}
+
+/** Frees the large copies that have been dropped. V8 would do so only after their successors had been allocated. */
+export function freeDroppedCopies(): void {
+  if (commitCopies.bytes < COLLECT_BYTES) return;
+  if (!collect && !globalThis.gc) {
+    setFlagsFromString("--expose-gc");
+    collect = runInNewContext("gc");
+    setFlagsFromString("--no-expose-gc");
+  }
+  // Arrays are freed by another thread, for which the second collection waits.
+  for (let round = 0; round < 2; round++) (collect ?? globalThis.gc)!();
+}
