@@ -62,7 +62,21 @@ function sliced({ inputs: [value, starts, _ends, ...more], outputs: [result] }: 
 }
 
 /** The operation, and how it reads its operands. An operator that only moves elements is a `Copy`. */
-function translate(node: Node): { operation: string; operands: Access[] } | undefined {
+type Translation = { operation: string; operands: Access[] } | undefined;
+
+/** Each holds for one list of inputs, since rewriting gives a node a new list. */
+const translations = new WeakMap<Node, { inputs: Node["inputs"]; translation: Translation }>();
+
+/** Every pass asks this of every node, and an unrolled recurrent layer has tens of thousands. */
+function translate(node: Node): Translation {
+  const known = translations.get(node);
+  if (known?.inputs === node.inputs) return known.translation;
+  const translation = translateAfresh(node);
+  translations.set(node, { inputs: node.inputs, translation });
+  return translation;
+}
+
+function translateAfresh(node: Node): Translation {
   const { op, inputs, attributes } = node;
   const [input, { shape, dtype }] = [inputs[0]!, node.outputs[0]!];
   const copy = (access?: Access) => access && { operation: "Copy", operands: [access] };

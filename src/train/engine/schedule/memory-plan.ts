@@ -1,44 +1,13 @@
 // Gives every array of a program a lifetime, and a place that it shares with arrays of other lifetimes.
 import { byteLengthOf, type Elements, type Value } from "../graph/graph.js";
-import { ALIGNMENT } from "../run/memory.js";
 import { isAlias, ownerOf } from "./aliases.js";
 import { overwritableInChain } from "./fusion.js";
+import { assignOffsets, type Lifetime } from "./offsets.js";
 import type { Step } from "./stages.js";
 
 const ELEMENTWISE = new Set("Abs Add Div Erf Exp Log Max Min Mul Neg Reciprocal Relu Sigmoid Sqrt Sub Tanh".split(" "));
 /** Other operators whose kernel gives the right result when this input and the output are one array. */
 const OVERWRITTEN_INPUT: Record<string, number> = { Softmax: 0, ScatterElements: 0, ScatterND: 0, Gemm: 2 };
-
-/** `bytes` that are in use from step `first` to step `last`, both included. */
-export interface Lifetime {
-  bytes: number;
-  first: number;
-  last: number;
-}
-
-/** Places the largest first, each in the lowest gap between the arrays that live at the same time as it. */
-export function assignOffsets(lifetimes: readonly Lifetime[]): { offsets: number[]; bytes: number } {
-  const offsets = lifetimes.map(() => 0);
-  const byOffset: (Lifetime & { offset: number })[] = [];
-  let total = 0;
-  for (const [index, { bytes, first, last }] of [...lifetimes.entries()].sort(([, a], [, b]) => b.bytes - a.bytes)) {
-    const size = Math.ceil(bytes / ALIGNMENT) * ALIGNMENT;
-    let offset = 0;
-    for (const other of byOffset) {
-      if (other.offset >= offset + size) break;
-      if (other.first <= last && first <= other.last) offset = Math.max(offset, other.offset + other.bytes);
-    }
-    byOffset.splice(byOffset.findLastIndex((other) => other.offset <= offset) + 1, 0, {
-      bytes: size,
-      first,
-      last,
-      offset,
-    });
-    offsets[index] = offset;
-    total = Math.max(total, offset + size);
-  }
-  return { offsets, bytes: total };
-}
 
 export interface Demands {
   /** For each milestone, the array that each of its values is to end up in. */

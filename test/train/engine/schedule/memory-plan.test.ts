@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { assignOffsets } from "../../../../src/train/engine/schedule/memory-plan.js";
+import { assignOffsets } from "../../../../src/train/engine/schedule/offsets.js";
 
 test("arrays that live at the same time never overlap", () => {
   const lifetime = fc
