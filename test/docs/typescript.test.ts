@@ -5,9 +5,9 @@ import { samplesIn, userFolder } from "../support/samples.js";
 import { runTsrun, writeScript } from "../support/tsrun.js";
 
 /** Runs a page's samples on two ranks, in a folder that has the package, and gives that folder. */
-async function runSamples(page) {
+async function runSamples(page, only = /./) {
   const cwd = userFolder();
-  const samples = samplesIn(page, "ts");
+  const samples = samplesIn(page, "ts").filter((sample) => only.test(sample));
   expect(samples).not.toEqual([]);
   for (const sample of samples) {
     const job = await runTsrun(["--nproc-per-node", 2, writeScript("sample.ts", sample, cwd)], { cwd });
@@ -27,7 +27,7 @@ test.each([
   "collectives",
   "store",
   "examples",
-])("the samples in docs/%s.md run", runSamples);
+])("the samples in docs/%s.md run", (page) => runSamples(page));
 
 describeWith(["pytorch"], "docs/checkpoints.md", () => {
   test("Python reads what the sample saved", async () => {
@@ -38,9 +38,9 @@ describeWith(["pytorch"], "docs/checkpoints.md", () => {
   });
 });
 
-describeWith(["pytorch"], "docs/export.md", () => {
-  test("Python runs what the sample exported", async () => {
-    const cwd = await runSamples("export");
-    expect((await execa(python, ["-c", samplesIn("export", "python")[0]], { cwd })).stdout).toBe("(5, 3)");
+describeWith(["pytorch"], "docs/models.md", () => {
+  test("Python runs what a sample exported", async () => {
+    const cwd = await runSamples("models", /exportOnnx/);
+    expect((await execa(python, ["-c", samplesIn("models", "python")[0]], { cwd })).stdout).toBe("(5, 3)");
   });
 });
