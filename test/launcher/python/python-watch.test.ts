@@ -72,4 +72,9 @@ describeWith(["pytorch"], "with real PyTorch", () => {
     const summary = await summaryAfter(TWO, "leave");
     expect(summary).toMatch(/^tsrun: job failed: rank 0 .* exited with code 0 while other ranks still needed it/);
   });
+
+  test("so does one that has destroyed its group and is still running", async () => {
+    const summary = await summaryAfter(TWO, "linger");
+    expect(summary).toMatch(/^tsrun: job failed: rank 0 .* destroyed its process group while other ranks still needed/);
+  });
 });
