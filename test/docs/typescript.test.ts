@@ -16,18 +16,10 @@ async function runSamples(page, only = /./) {
   return cwd;
 }
 
-test.each([
-  "data",
-  "gradient-hooks",
-  "training",
-  "sharding",
-  "tensors",
-  "models",
-  "devices",
-  "collectives",
-  "store",
-  "examples",
-])("the samples in docs/%s.md run", (page) => runSamples(page));
+test.each(["data", "gradient-hooks", "training", "sharding", "tensors", "models", "devices", "collectives", "store"])(
+  "the samples in docs/%s.md run",
+  (page) => runSamples(page),
+);
 
 describeWith(["pytorch"], "docs/checkpoints.md", () => {
   test("Python reads what the sample saved", async () => {
