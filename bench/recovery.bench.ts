@@ -12,7 +12,8 @@ const KILLS = 5;
 /** Lets training reach its pace, and a new standby get ready. */
 const SETTLE_MS = 3000;
 const KILL_EVERY_MS = 5000;
-const THROUGHPUT_WINDOW_MS = 30_000;
+const THROUGHPUT_WINDOW_MS = 10_000;
+const THROUGHPUT_JOBS = 5;
 
 const flags = ["--nproc-per-node", "2", "--max-restarts", "100"];
 const tsrun = [process.execPath, projectFile("dist/tsrun.js"), "--rdzv-conf=restart_backoff=0", ...flags];
@@ -68,14 +69,20 @@ printTable(
   pauses.map(([name, ms]) => [name, ms.toFixed(0), torchrunMs ? (ms / torchrunMs).toFixed(3) : ""]),
 );
 
-const calm = await withJob([...tsrun, worker], {}, (job) => stepsPerSecond(job, false));
-const struck = await withJob([...tsrun, worker], {}, (job) => stepsPerSecond(job, true));
+// The machine's speed drifts, so each job is compared with itself, just before its first kill.
+const sharesKept: number[] = [];
+while (sharesKept.length < THROUGHPUT_JOBS) {
+  await withJob([...tsrun, worker], {}, async (job) => {
+    const calm = await stepsPerSecond(job, false);
+    sharesKept.push((await stepsPerSecond(job, true)) / calm);
+  });
+}
 const { stdout } = await execa(tsrun[0]!, [...tsrun.slice(1), worker, "commit-cost"], { timeout: 300_000 });
 const percent = (share: number): string => `${(100 * share).toFixed(1)}%`;
 printTable(
   ["convnet on 2 ranks", "Share of throughput"],
   [
     ["Lost to a commit after every step", percent(Number(stdout))],
-    ["Kept with one kill every 5 s", percent(struck / calm)],
+    ["Kept with one kill every 5 s", percent(median(sharesKept))],
   ],
 );
