@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include "fused.h"
+#include "kernels.h"
 #include "runner.h"
 #include "threads.h"
 
@@ -131,18 +132,22 @@ static napi_value open_fused(napi_env env, napi_callback_info info) {
   return NULL;
 }
 
-static napi_value open_reorder(napi_env env, napi_callback_info info) {
+static napi_value open_kernel(napi_env env, napi_callback_info info) {
   ARGUMENTS(3);
   Session *session = read_session(env, args);
   if (!session) return NULL;
-  size_t *sizes[] = {&session->reorder.stack, &session->reorder.rows, &session->reorder.columns};
-  size_t bytes = BLOCK_FLOATS * sizeof(float);
-  for (size_t axis = 0; axis < 3; axis++) bytes *= *sizes[axis] = int64_of(env, item_of(env, args[0], axis));
-  const Port *ports = session->ports;
-  if (bytes > 0 && session->port_count == 2 && ports[0].bytes == bytes && ports[1].bytes == bytes) {
-    return give_session(env, session, NULL);
+  char name[32] = "";
+  napi_get_value_string_utf8(env, field_of(env, args[0], "name"), name, sizeof name, NULL);
+  const Kernel *const kernels[] = {&REORDER, &SCATTER_ADD};
+  for (size_t at = 0; at < sizeof kernels / sizeof *kernels; at++) {
+    if (strcmp(name, kernels[at]->name) == 0) session->kernel = kernels[at];
   }
-  napi_throw_error(env, NULL, "a reorder reaches outside its arrays");
+  napi_value sizes = field_of(env, args[0], "sizes");
+  for (size_t at = 0; at < length_of(env, sizes) && at < sizeof session->sizes / sizeof *session->sizes; at++) {
+    session->sizes[at] = int64_of(env, item_of(env, sizes, at));
+  }
+  if (session->kernel && session->kernel->fits(session)) return give_session(env, session, NULL);
+  napi_throw_error(env, NULL, "a kernel is unknown, or reaches outside its arrays");
   session_free(session);
   return NULL;
 }
@@ -288,7 +293,7 @@ void export_engine(napi_env env, napi_value exports) {
       {.utf8name = "stopEngine", .method = stop_engine, .attributes = napi_default_method},
       {.utf8name = "openSession", .method = open_session, .attributes = napi_default_method},
       {.utf8name = "openFused", .method = open_fused, .attributes = napi_default_method},
-      {.utf8name = "openReorder", .method = open_reorder, .attributes = napi_default_method},
+      {.utf8name = "openKernel", .method = open_kernel, .attributes = napi_default_method},
       {.utf8name = "shareThreads", .method = share_threads, .attributes = napi_default_method},
       {.utf8name = "runSessions", .method = run_sessions, .attributes = napi_default_method},
       {.utf8name = "runSessionsInBackground", .method = run_sessions_in_background, .attributes = napi_default_method},

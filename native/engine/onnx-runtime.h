@@ -4,8 +4,6 @@
 #include <stddef.h>
 #include <stdint.h>
 
-#include "reorder.h"
-
 // An input or output of a session.
 typedef struct {
   char *name;
@@ -16,12 +14,14 @@ typedef struct {
 } Port;
 
 typedef struct FusedKernel FusedKernel;
+typedef struct Kernel Kernel;
 
 typedef struct {
-  // ONNX Runtime's session, or else one of our own two kinds of kernel.
+  // ONNX Runtime's session, or else a chain of elementwise operators, or else a kernel of our own with its sizes.
   void *handle;
   FusedKernel *fused;
-  Reorder reorder;
+  const Kernel *kernel;
+  size_t sizes[4];
   // Says where its GPU's arrays are. NULL on the CPU.
   void *gpu_memory;
   size_t input_count, port_count;

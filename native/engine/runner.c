@@ -4,6 +4,7 @@
 #include <time.h>
 
 #include "fused.h"
+#include "kernels.h"
 
 static double microseconds(clockid_t clock) {
   struct timespec now;
@@ -18,7 +19,7 @@ static void note_time(Job *job, size_t at) {
 }
 
 static char *run_one(const Session *session, void *const *arrays) {
-  if (session->reorder.stack > 0) return reorder_run(session->reorder, arrays[0], arrays[1]);
+  if (session->kernel) return session->kernel->run(session, arrays);
   return session->fused ? fused_run(session, arrays) : session_run(session, arrays);
 }
 

@@ -7,7 +7,7 @@ export default defineConfig({
       "test/train/nn/optimizers/kernels.test.ts",
       "test/worker/collectives/{operations,arithmetic,group,failures,processes,arrays}.test.ts",
       "test/train/engine/run/{program,direct}.test.ts",
-      "test/train/engine/schedule/{transfers,fusion,reorder}.test.ts",
+      "test/train/engine/schedule/{transfers,fusion,own-kernels}.test.ts",
     ],
     maxWorkers: 1,
     testTimeout: 120_000,

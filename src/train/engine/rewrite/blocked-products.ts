@@ -3,7 +3,7 @@
 import { type Graph, range, type Shape, sizeOf, type Value } from "../graph/graph.js";
 import { dense, viewOf } from "../graph/view.js";
 import { BLOCKED } from "../lower/conv-blocked.js";
-import { slice } from "../lower/rule.js";
+import { pad, slice } from "../lower/rule.js";
 import { type Factor, multiply, type Product, productOf } from "./products.js";
 import type { Rule } from "./rule.js";
 
@@ -18,8 +18,8 @@ const PART_ELEMENTS = 2 ** 21;
 
 const readsInPlace = ({ depthFirst }: Factor, depth: number): boolean => !depthFirst && depth <= DEEPEST_IN_PLACE;
 
-/** The factor that is best made the filters, if that is quicker than a plain product. */
-function chooseFilters({ left, right, stack, depth }: Product): Factor | undefined {
+/** The factor that is best made the filters, if that is quicker than a plain product, even with `otherMoves`. */
+function chooseFilters({ left, right, stack, depth }: Product, otherMoves = 0): Factor | undefined {
   const multiplications = left.lines * right.lines * depth;
   const moves = (filters: Factor): number => {
     const pixels = filters === left ? right : left;
@@ -27,7 +27,7 @@ function chooseFilters({ left, right, stack, depth }: Product): Factor | undefin
     return copiedLines * depth + left.lines * right.lines;
   };
   const [best] = [right, left].filter(({ lines }) => lines % BLOCK === 0).sort((a, b) => moves(a) - moves(b));
-  const pays = best && multiplications >= MULTIPLICATIONS_PER_MOVE * moves(best);
+  const pays = best && multiplications >= MULTIPLICATIONS_PER_MOVE * (moves(best) + otherMoves);
   return pays && stack * multiplications >= FEWEST_MULTIPLICATIONS ? best : undefined;
 }
 
@@ -90,4 +90,35 @@ export const splitDeepProduct: Rule = (node, { graph }) => {
     total = total ? graph.op("Add", [total, term], term.shape) : term;
   }
   return total;
+};
+
+const wholeBlocks = (count: number): number => BLOCK * Math.ceil(count / BLOCK);
+
+/** Zeros make up the last block. A weight's gradient is as deep as the batch has tokens, which can be any number. */
+export const padToBlocks: Rule = (node, { graph }) => {
+  const product = graph.channelBlock === BLOCK ? productOf(node) : undefined;
+  if (!product) return undefined;
+  const { stack } = product;
+  const depth = wholeBlocks(product.depth);
+  const factors = [product.left, product.right];
+  const hasFilters = factors.some(({ lines }) => lines % BLOCK === 0);
+  if (hasFilters && depth === product.depth) return undefined;
+  const widened = hasFilters ? undefined : factors[Number(product.right.lines < product.left.lines)];
+  const wanted = factors.map((factor) =>
+    factor === widened ? { ...factor, lines: wholeBlocks(factor.lines) } : factor,
+  );
+  const [left, right] = wanted as [Factor, Factor];
+  const moves = (left.lines + right.lines) * depth + (widened ? left.lines * right.lines : 0);
+  if (!chooseFilters({ left, right, stack, depth }, moves)) return undefined;
+
+  const [a, b] = wanted.map((factor): Factor => {
+    const [rows, columns] = factor.value.shape.slice(-2) as [number, number];
+    const sides = factor.depthFirst ? [depth, factor.lines] : [factor.lines, depth];
+    const widths = [0, sides[0]! - rows, sides[1]! - columns].map((after) => [0, after]);
+    const matrices = viewOf(graph.reshape(factor.value, [stack, rows, columns]));
+    return { ...factor, value: dense(graph, pad(graph, matrices, widths)) };
+  }) as [Factor, Factor];
+  const result = graph.reshape(multiply(graph, { left: a, right: b, stack, depth }), [stack, a.lines, b.lines]);
+  const bounds = [stack, product.left.lines, product.right.lines].map((end) => [0, end]);
+  return dense(graph, slice(graph, viewOf(result), bounds));
 };

@@ -2,7 +2,7 @@
 // not layers, so a model written by hand from tensor operations gains as much as one made of ours.
 import { type Attributes, Graph, type Node, type Value, type ValueType } from "../graph/graph.js";
 import type { Target } from "../run/target.js";
-import { convolveInstead, splitDeepProduct } from "./blocked-products.js";
+import { convolveInstead, padToBlocks, splitDeepProduct } from "./blocked-products.js";
 import { joinTransposes, readTransposed, writeTransposed } from "./products.js";
 import { rematerialize } from "./rematerialize.js";
 import { type Rule, unshaped } from "./rule.js";
@@ -12,7 +12,7 @@ import { joinPaddedParts, scatterIntoSum } from "./sums.js";
 const SWEEPS: readonly (readonly Rule[])[] = [
   [readTransposed, scatterIntoSum, joinPaddedParts],
   [writeTransposed],
-  [joinTransposes, splitDeepProduct],
+  [joinTransposes, splitDeepProduct, padToBlocks],
   [convolveInstead],
 ];
 

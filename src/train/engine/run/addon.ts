@@ -1,9 +1,11 @@
 // Declares native/engine/binding.c and gpu-binding.c.
+
 import { loadAddon } from "../../../worker/addon.js";
 import { ELEMENT_TYPES } from "../../../worker/element-types.js";
 import { byteLengthOf, type Elements, type Shape } from "../graph/graph.js";
 import type { Subgraph } from "../graph/onnx.js";
 import type { FusedKernel } from "../schedule/fusion.js";
+import type { OwnKernel } from "../schedule/own-kernels.js";
 
 export type EngineHandle = { readonly kind: "engine" };
 /** ONNX Runtime's session is released when this is collected. */
@@ -32,8 +34,7 @@ export interface EngineAddon {
   stopEngine(engine: EngineHandle): void;
   openSession(model: Uint8Array, inputsThenOutputs: readonly Port[], inputCount: number): SessionHandle;
   openFused(kernel: FusedKernel, inputsThenOutputs: readonly Port[], inputCount: number): SessionHandle;
-  /** See native/engine/reorder.h. */
-  openReorder(shape: Shape, inputThenOutput: readonly Port[], inputCount: 1): SessionHandle;
+  openKernel(kernel: OwnKernel, inputsThenOutputs: readonly Port[], inputCount: number): SessionHandle;
   /** Lets the addon's own loops use ONNX Runtime's threads, through a model of one `tsrun:ParallelFor`. */
   shareThreads(model: Uint8Array, inputsThenOutputs: readonly Port[], inputCount: number): void;
   runSessions(...job: Job): void;
@@ -75,5 +76,5 @@ let loaded: { addon?: EngineAddon } | undefined;
 /** Undefined if the addon is not built, or was built from older sources. */
 export function engineAddon(): EngineAddon | undefined {
   loaded ??= loadAddon<EngineAddon>();
-  return loaded.addon && "openReorder" in loaded.addon ? loaded.addon : undefined;
+  return loaded.addon && "openKernel" in loaded.addon ? loaded.addon : undefined;
 }

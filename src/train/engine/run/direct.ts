@@ -3,7 +3,7 @@ import { setImmediate as nextTurn } from "node:timers/promises";
 import { describeType, type Elements, type Value } from "../graph/graph.js";
 import { encodeModel } from "../graph/onnx.js";
 import { fuse } from "../schedule/fusion.js";
-import { reorderOf } from "../schedule/reorder.js";
+import { ownKernelFor } from "../schedule/own-kernels.js";
 import type { Stage } from "../schedule/stages.js";
 import { type EngineAddon, portsOf, type SessionHandle } from "./addon.js";
 import { addSpan, isProfiling } from "./profile.js";
@@ -18,8 +18,8 @@ let lastTurn = 0;
 
 function open(addon: EngineAddon, stage: Stage): SessionHandle {
   if (stage.isFused) return addon.openFused(fuse(stage), portsOf(stage), stage.inputs.length);
-  const reorder = reorderOf(stage);
-  if (reorder) return addon.openReorder(reorder, portsOf(stage), 1);
+  const kernel = ownKernelFor(stage);
+  if (kernel) return addon.openKernel(kernel, portsOf(stage), stage.inputs.length);
   return sessions.get(stage, () => addon.openSession(encodeModel(stage), portsOf(stage), stage.inputs.length));
 }
 

@@ -102,6 +102,8 @@ describe("large products", () => {
     [[], 384, 448, 401],
     [[], 401, 448, 384],
     [[2], 384, 384, 400],
+    [[], 448, 401, 384],
+    [[2], 501, 433, 450],
   ])("of [%s] × %s × %s × %s", (stack, rows, depth, columns) => {
     test.each(orientations)("transposed: %s and %s", async (left, right) => {
       const inputs = [matrices(stack, [rows, depth], left), matrices(stack, [depth, columns], right)];
