@@ -3,6 +3,8 @@ import type { Failure, Report } from "../protocol.js";
 import { holderOfNodeRank, noticesFor, reasonToRefuse } from "./admission.js";
 import { rememberLostNode, withDropout, withPastDropouts } from "./blame.js";
 import { beginStop, noteFailures } from "./phases.js";
+import { PREEMPTION_WINDOW_MS } from "./restart-policy.js";
+import { countNodes, isUsable } from "./set-aside.js";
 import { type Event, type Node, nameOf, record, type Step, setAlarm, updateNode } from "./state.js";
 
 /** Long enough to ride out a brief break, and short enough to shrink within 5 s of an agent's death. */
@@ -41,8 +43,9 @@ export function applyReport(step: Step, before: Node, report: Report): void {
   const node = updateNode(job, before, { report });
   if (node.assignment?.generation !== report.generation || report.state === "running") return;
   if (report.state === "succeeded") {
-    if (!node.succeeded) job.unfinished--;
-    updateNode(job, node, { succeeded: true });
+    if (node.succeeded) return;
+    job.unfinished--;
+    updateNode(job, node, { succeeded: true, succeededAt: step.now });
   } else if (report.failures.length > 0) {
     noteFailures(step, node.info.id, report.failures);
   } else if (job.phase.name === "running" && !node.succeeded) {
@@ -62,9 +65,19 @@ function stopFor(step: Step, node: Node, why: string): void {
   }
 }
 
-export function leave(step: Step, node: Node): void {
+/** Many scripts save and exit with 0 on SIGTERM. If that reached them before their agent, they only seem to have finished. */
+function wasCutShort({ job, now }: Step, { succeeded, succeededAt }: Node): boolean {
+  if (job.phase.name !== "running" || job.unfinished === 0 || !succeeded) return false;
+  return now <= succeededAt! + PREEMPTION_WINDOW_MS && countNodes(job, isUsable) >= job.settings.minNodes;
+}
+
+export function leave(step: Step, before: Node): void {
   const { job } = step;
-  updateNode(job, node, { leaving: true });
+  let node = updateNode(job, before, { leaving: true });
+  if (wasCutShort(step, node)) {
+    node = updateNode(job, node, { succeeded: false });
+    job.unfinished++;
+  }
   if (node.assignment) job.run = { ...job.run, leftAt: job.run.leftAt ?? step.now };
   stopFor(step, node, "is leaving");
 }

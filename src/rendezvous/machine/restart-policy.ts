@@ -17,7 +17,9 @@ const DETAIL_LENGTH = 300;
 
 /** The line with which Python, Node, the dynamic linker or the shell says that something is not installed. */
 const NOT_INSTALLED =
-  /ModuleNotFoundError|ImportError|Cannot find (module|package)|error while loading shared libraries|: (command )?not found$/;
+  /ModuleNotFoundError|ImportError|Cannot find (module|package)|error while loading shared libraries|cannot open shared object file|: (command )?not found$/;
+/** What the shell and `env` exit with when a program cannot be run, or is missing. */
+const CANNOT_RUN_CODES = [126, 127];
 const NOT_INSTALLED_SYMPTOM = "not installed";
 
 export type Verdict =
@@ -58,16 +60,28 @@ function isExcused(job: Job, { since }: Stopping, root: Failure): boolean {
   return explainsFailure(lostAt) && countNodes(job, isSurvivor) >= job.settings.minNodes;
 }
 
-/** Node puts an error before its stack, and other programs put it last. Lines between may be mere warnings. */
+/**
+ * The lines that may state the error. Node puts it before its stack, Python after its last traceback, and other programs
+ * at the end. Other lines may be mere warnings, or the agent's own hints.
+ */
 function headlinesOf(message: string): string[] {
-  const lines = message.trim().split("\n");
-  return [lines.at(-1)!, ...(/^\s+at /m.test(message) ? [lines[0]!] : [])];
+  const lines = message.split("\n").filter((line) => line.trim() !== "" && !line.startsWith("hint: "));
+  const lastFrame = lines.findLastIndex((line) => line.startsWith('  File "'));
+  const afterTraceback = lastFrame < 0 ? undefined : lines.slice(lastFrame).find((line) => /^\S/.test(line));
+  const beforeStack = /^\s+at /m.test(message) ? lines[0] : undefined;
+  return [lines.at(-1), afterTraceback, beforeStack].filter((line) => line !== undefined);
 }
 
 /** What shows that the script could not start, if it could not. A missing import, unlike a fatal failure, may mend. */
-function whyCannotStart({ fatal, secondary, message }: Failure, importsCount: boolean): string | undefined {
+function whyCannotStart(
+  { fatal, secondary, message, exitCode = 0 }: Failure,
+  importsCount: boolean,
+): string | undefined {
   if (fatal) return message;
-  return importsCount && !secondary ? headlinesOf(message).find((line) => NOT_INSTALLED.test(line)) : undefined;
+  if (!importsCount || secondary) return undefined;
+  const headlines = headlinesOf(message);
+  if (CANNOT_RUN_CODES.includes(exitCode)) return headlines[0] || `it exited with code ${exitCode}`;
+  return headlines.find((line) => NOT_INSTALLED.test(line));
 }
 
 /** Keeps out the nodes that cannot start the script. Returns false if there are none, or too few would be left. */

@@ -21,6 +21,8 @@ export interface Node {
   /** Present while the node is a member of the job's latest generation. */
   readonly assignment?: Assignment | undefined;
   readonly succeeded?: boolean;
+  /** With `succeeded`: when the job first heard of that. */
+  readonly succeededAt?: number;
   /** The last directive sent on the current connection. */
   readonly told?: Directive | undefined;
   /** The failures that began on this node. */

@@ -51,6 +51,20 @@ test.each([
   expect(s.job()).toMatchObject({ generation: 2, restarts: 0 });
 });
 
+test.each([
+  [0.5, elastic, ["a stop resize", "b stop resize"]],
+  [5, elastic, []],
+  [0.5, {}, []],
+])("workers that exit with 0, %d s before their agent leaves a job with %j", (seconds, settings, told) => {
+  const s = running(["a", "b"], settings);
+  s.report("b", "succeeded");
+  s.pass(seconds);
+  expect(s.send({ type: "leave", nodeId: "b" })).toEqual(told);
+  s.disconnect("b");
+  if (told.length > 0) expect(s.idle("a")).toEqual(["a run g2 rank 0/1 restarts 0"]);
+  expect(s.report("a", "succeeded")).toEqual(["a succeeded 0"]);
+});
+
 test("a SIGTERM that only the worker gets is a failure, a second later", () => {
   const s = running(["a", "b"]);
   s.fail("b", { signal: "SIGTERM" });
@@ -93,6 +107,9 @@ test.each([
   "Traceback (most recent call last):\nModuleNotFoundError: No module named 'torch'",
   "Error [ERR_MODULE_NOT_FOUND]: Cannot find package 'left-pad'\n    at resolve (file.js:1:1)",
   "sh: 1: train: not found",
+  "ModuleNotFoundError: No module named 'torch'\nhint: the interpreter was /usr/bin/python3",
+  '  File "a.py", line 1\n    import numpy\nImportError: the C extensions failed.\n\nOriginal error was: bad ELF header',
+  "OSError: libcudnn.so.9: cannot open shared object file: No such file or directory",
 ])("so is one that lacks what the script needs, unless they all do: %j", (message) => {
   const s = running(["a", "b"], { minNodes: 1, maxRestarts: 2, backoffMs: 0 });
   s.fail("b", { exitCode: 1, message });
@@ -100,6 +117,12 @@ test.each([
   expect(s.fail("a", { exitCode: 1, message })).toContain("b readmitted");
   s.fail("b", { exitCode: 1, message });
   expect(s.idle("a")).toEqual([expect.stringMatching(/^a run .* restarts 2/), expect.stringMatching(/^b run/)]);
+});
+
+test("the shell's code for a missing program is enough, whatever the words", () => {
+  const s = running(["a", "b"], elastic);
+  s.fail("b", { exitCode: 127, message: "env: 'python3': No such file or directory" });
+  expect(s.idle("a")).toEqual(["b cannotStart", "a run g2 rank 0/1 restarts 0", "b out"]);
 });
 
 test("a warning about an import, above another error, is not a failure to start", () => {
