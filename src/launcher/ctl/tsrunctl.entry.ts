@@ -3,6 +3,7 @@ import { readFileSync } from "node:fs";
 import yargs from "yargs";
 import { messageOf } from "../../common/errors.js";
 import { packageFile } from "../../package-file.js";
+import { showInvisible } from "../logs/agent-log.js";
 import { doctorCommand } from "./doctor/command.js";
 import { drainCommand, readmitCommand } from "./drain.js";
 import { serveCommand } from "./serve.js";
@@ -36,6 +37,6 @@ try {
     })
     .parseAsync();
 } catch (error) {
-  process.stderr.write(`tsrunctl: ${messageOf(error)}\n`);
+  process.stderr.write(`tsrunctl: ${showInvisible(messageOf(error))}\n`);
   process.exitCode ||= 1;
 }

@@ -13,6 +13,7 @@ import {
   encodeMessage,
   type WorkerMessage,
 } from "../../rendezvous/agent-channel/messages.js";
+import { AwakeTimer } from "../../rendezvous/awake-time.js";
 import { type Consoles, STREAMS, type StreamName } from "../logs/console-sink.js";
 import type { Relay } from "../logs/output-relay.js";
 import type { Environment } from "../options/launch-options.js";
@@ -82,7 +83,7 @@ export class WorkerProcess extends EventEmitter<ProcessEvents> {
   #isGone = false;
   #stoppedAt: number | undefined;
   #announced: Exit["announced"];
-  #killTimer: NodeJS.Timeout | undefined;
+  #killTimer: AwakeTimer | undefined;
   readonly #signalsSent = new Set<string>();
   /** Until a Node worker has its listeners, SIGUSR1 would open its debugger. */
   #heldSignals: Set<NodeJS.Signals> | undefined;
@@ -142,15 +143,15 @@ export class WorkerProcess extends EventEmitter<ProcessEvents> {
     this.#signalsSent.add(signal);
     sendSignal(-this.pid, signal);
     sendSignal(-this.pid, "SIGCONT"); // A suspended process would never see it.
-    this.#killTimer = setTimeout(() => {
+    this.#killTimer = new AwakeTimer(timeoutMs, () => {
       onTimeout?.();
       this.kill();
-    }, timeoutMs);
+    });
   }
 
   kill(): void {
     if (this.pid === undefined || this.#isGone) return;
-    clearTimeout(this.#killTimer);
+    this.#killTimer?.stop();
     this.#stoppedAt ??= Date.now();
     this.#signalsSent.add("SIGKILL");
     void this.supplies.guardian.kill(this.pid);
@@ -168,7 +169,7 @@ export class WorkerProcess extends EventEmitter<ProcessEvents> {
     const drain = (timeoutMs: number): Promise<unknown> => within(allClosed, "output", { timeoutMs }).catch(() => {});
     if (exit.stoppedAt !== undefined) await this.#letGroupStop();
     this.#isGone = true;
-    clearTimeout(this.#killTimer);
+    this.#killTimer?.stop();
     for (const reader of this.#readers) reader.finish();
     await drain(STRAGGLER_MS);
     if (this.pid !== undefined) await this.supplies.guardian.kill(this.pid);

@@ -45,6 +45,14 @@ test("--shutdown-timeout ends a worker that ignores the signal", async () => {
   expect(agent.stderr).toContain("rank 0 did not stop within 0.2 s of SIGTERM");
 });
 
+test("time for which the agent was suspended does not count toward that timeout", async () => {
+  const save = "kill -STOP $PPID; sleep 2.2; kill -CONT $PPID; sleep 0.2; echo saved; exit";
+  const agent = startTsrun(["--shutdown-timeout=2", ...shell(`trap '${save}' TERM; ${IDLE}`)]);
+  await agent.waitFor("ready");
+  agent.kill("SIGTERM");
+  expect([await agent.exited, agent.matches("saved").length]).toEqual([143, 1]);
+});
+
 test("SIGUSR1 and SIGUSR2 reach Node workers, open no debugger, and harm none without a handler", async () => {
   const script = writeScript(
     "worker.js",

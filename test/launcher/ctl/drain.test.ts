@@ -79,7 +79,7 @@ test("the status key, a wrong token, an unknown node and a node that the job nee
   const attempts = [
     [["drain", "1", `--endpoint=${agents[0].statusPage}`], {}, "only lets you look"],
     [["readmit", "1", endpoint, "--job=none"], { TSRUN_TOKEN: viewKeyOf("secret") }, "wrong token"],
-    [["drain", "gpu-99", endpoint], env, `the job has no node "gpu-99"; choose from`],
+    [["drain", "gpu-99\u00a0", endpoint], env, `the job has no node "gpu-99\\u00a0"; choose from`],
     [["drain", "1", endpoint], env, "the job needs 2 nodes, and would have 1"],
   ];
   for (const [args, given, cause] of attempts) {
