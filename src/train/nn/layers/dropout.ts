@@ -6,6 +6,30 @@ import { currentTrace, type Filler, watch } from "../../engine/tensor/trace.js";
 import { finiteNumber, soleInput } from "../arguments.js";
 import { Module } from "../module.js";
 
+const TABLE_LENGTH = 1024;
+
+/** How many elements are kept before the next is dropped, for a uniform draw. */
+const gapAt = (draw: number, logKept: number): number => Math.floor(Math.log(1 - draw) / logKept);
+
+/** The gap for each of many equal ranges of draws, or -1 where it changes within one. It saves most logarithms. */
+function tableOfGaps(logKept: number): Int32Array {
+  return new Int32Array(TABLE_LENGTH).map((_, at) => {
+    const gap = gapAt(at / TABLE_LENGTH, logKept);
+    return gap < 2 ** 31 && gap === gapAt((at + 1) / TABLE_LENGTH, logKept) ? gap : -1;
+  });
+}
+
+function fillMask(mask: Uint8Array, random: Random, logKept: number, table: Int32Array): void {
+  mask.fill(1);
+  for (let index = 0; ; index++) {
+    const draw = random.uniform();
+    const gap = table[(draw * TABLE_LENGTH) | 0]!;
+    index += gap < 0 ? gapAt(draw, logKept) : gap;
+    if (!(index < mask.length)) return;
+    mask[index] = 0;
+  }
+}
+
 /**
  * @internal Booleans, of which those to drop are false. It draws the gaps between those, which takes fewer random numbers than
  * one for each element. A run that resumes from an old checkpoint relies on the exact sequence.
@@ -14,12 +38,9 @@ export function drawMask(shape: Shape, probability: number): Tensor {
   const trace = currentTrace();
   const place = trace.randomDraws++;
   const logKept = Math.log1p(-probability);
-  const fill: Filler = (target, { stream }) => {
-    const random = new Random("dropout", ...stream, place);
-    const gap = (): number => Math.floor(Math.log(1 - random.uniform()) / logKept);
-    const mask = (target as Uint8Array).fill(1);
-    for (let index = gap(); index < mask.length; index += 1 + gap()) mask[index] = 0;
-  };
+  const table = tableOfGaps(logKept);
+  const fill: Filler = (target, { stream }) =>
+    fillMask(target as Uint8Array, new Random("dropout", ...stream, place), logKept, table);
   return tensorOf(trace.input({ shape, dtype: "bool" }, fill));
 }
 
