@@ -5,6 +5,7 @@ import { sameShape } from "../engine/graph/graph.js";
 import type { Tensor } from "../engine/tensor/tensor.js";
 import { watch } from "../engine/tensor/trace.js";
 import { ModuleBuffer, Parameter, Variable } from "../engine/tensor/variable.js";
+import { flag } from "./arguments.js";
 import { localRange, localTensors, type NamedState, ParameterShard, wholeTensors } from "./optimizers/shard.js";
 
 /** @internal The key in a trainer's saved values that gives their format's version. */
@@ -153,7 +154,7 @@ export abstract class Module implements Stateful {
     }
     const tensors = state.values?.[TRAINER_VERSION_KEY] ? tensorsUnder(MODEL_IN_TRAINER, state.tensors) : state.tensors;
     const variables = this.variables();
-    const keys = compareWithSaved(variables, tensors, "model", options.strict);
+    const keys = compareWithSaved(variables, tensors, "model", flag("strict", options.strict ?? true));
     const saved = [...variables].filter(([name]) => Object.hasOwn(tensors, name));
     for (const [variable, name] of new Map(saved.map(([name, variable]) => [variable, name]))) {
       (ParameterShard.of(variable) ?? variable).load(tensors[name]!);

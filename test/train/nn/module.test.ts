@@ -43,6 +43,7 @@ test("without strict, what fits is loaded and the other names are given back", a
   expect(await weightsOf(model)).toEqual({ weight: tensors.weight, bias });
   expect(() => model.loadStateDict({ tensors: { bias: floats([4]) } }, { strict: false })).toThrow("was saved as [4]");
   expect(() => model.loadStateDict({ tensors }, { stricct: false })).toThrow("strict");
+  expect(() => model.loadStateDict({ tensors }, { strict: "false" })).toThrow("true or false");
   expect(() => model.loadStateDict(model.stateDict())).toThrow("await stateDict()");
 });
 

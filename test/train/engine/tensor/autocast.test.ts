@@ -34,6 +34,12 @@ const cases = [
     js: (m, x) => m.forward(x).mul(x.gt(0).float().sum()),
     forward: "m(x) * (x > 0).float().sum()",
   },
+  {
+    ...square,
+    name: "padding",
+    js: (m, x) => ts.pad(m.forward(x), [1, 2]).exp(),
+    forward: "F.pad(m(x), (1, 2)).exp()",
+  },
   { ...square, name: "float()", js: (m, x) => m.forward(x).float().exp(), forward: "m(x).float().exp()" },
   {
     ...square,
