@@ -58,9 +58,9 @@ class Startup:
         handover = self._standby.wait_for_rank() if self._standby else None
         worker.start(json.loads(self._launch_environment["TSRUN_PYTHON_SETTINGS"]))
         if self._recorder:
-            self._recorder.install()
+            self._recorder.install(worker.has_met_peers)
             if handover:
-                handover.install(self._recorder, worker.has_met_peers)
+                handover.install(self._recorder)
 
 
 class _Worker:
@@ -89,10 +89,10 @@ class _Worker:
         return self._store.was_used or self._collectives.is_initialized()
 
     def _on_torch(self, c10d: ModuleType) -> None:
-        self._store.attach(c10d)
         self._collectives.attach(c10d)
         if self._is_started:
             self._reporter.start()
+        self._store.attach(c10d)
 
     def _on_exit(self, is_agents_child: bool) -> None:
         self._reporter.stop()

@@ -41,9 +41,8 @@ class Handover:
         # As it would be if only the packages had changed it since the first was revealed.
         self._environment: dict[str, str | None] = {}
 
-    def install(self, recorder: ImportRecorder, has_met_peers: Callable[[], bool]) -> None:
+    def install(self, recorder: ImportRecorder) -> None:
         self._recorder = recorder
-        self._has_met_peers = has_met_peers
         if self._hidden:
             sys.meta_path.insert(0, self)
         else:
@@ -129,6 +128,6 @@ class Handover:
             return  # As in a forked child, which must not become a second copy of the script.
         if self._began_at is None:
             self._start_cold(why)
-        if time.monotonic() - self._began_at < START_AGAIN_SECONDS and not self._has_met_peers():
+        if time.monotonic() - self._began_at < START_AGAIN_SECONDS and not self._recorder.has_met_peers():
             self._start_cold(why)
         self._channel.send({"type": "lateDifference", "why": why})

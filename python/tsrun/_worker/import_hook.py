@@ -24,6 +24,26 @@ def is_importing(caller: FrameType) -> bool:
     return caller.f_back is not None and caller.f_back.f_code.co_name == "_find_and_load_unlocked"
 
 
+def find_without(finder: object, name: str, path: Sequence[str] | None, target: ModuleType | None) -> ModuleSpec | None:
+    others = (other for other in sys.meta_path if other is not finder and hasattr(other, "find_spec"))
+    return next(filter(None, (other.find_spec(name, path, target) for other in others)), None)
+
+
+def after_loading(spec: ModuleSpec, callback: Callable[[ModuleType], None]) -> None:
+    """Only a loader that serves this module alone, as that of a file does, can be changed safely. Others are left."""
+    loader: Any = spec.loader
+    if getattr(loader, "name", None) != spec.name or not hasattr(loader, "__dict__"):
+        return
+    execute = loader.exec_module
+
+    def execute_then_call(module: ModuleType) -> None:
+        del loader.exec_module
+        execute(module)
+        _call(callback, module)
+
+    loader.exec_module = execute_then_call
+
+
 class _Finder:
     def __init__(self, name: str, callback: Callable[[ModuleType], None]) -> None:
         self._name: str | None = name
@@ -33,19 +53,9 @@ class _Finder:
         if name != self._name or not is_importing(sys._getframe(1)):
             return None
         self._name = None
-        others = (finder for finder in sys.meta_path if finder is not self and hasattr(finder, "find_spec"))
-        spec = next(filter(None, (finder.find_spec(name, path, target) for finder in others)), None)
-        loader: Any = spec and spec.loader
-        # Only a loader that serves this module alone, as that of a source file does, can be changed safely.
-        if getattr(loader, "name", None) == name and hasattr(loader, "__dict__"):
-            execute = loader.exec_module
-
-            def execute_then_call(module: ModuleType) -> None:
-                del loader.exec_module
-                execute(module)
-                _call(self._callback, module)
-
-            loader.exec_module = execute_then_call
+        spec = find_without(self, name, path, target)
+        if spec is not None:
+            after_loading(spec, self._callback)
         return spec
 
 

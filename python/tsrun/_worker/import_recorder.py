@@ -6,17 +6,18 @@ import os
 import sys
 import time
 
-from .import_hook import after_import, is_importing
+from .import_hook import after_import, after_loading, find_without, is_importing
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable, Mapping, Sequence
+    from importlib.machinery import ModuleSpec
     from types import FrameType, ModuleType
     from typing import Any
 
     from .channel import Channel
 
-    # One import that no installed module made as it loaded.
+    # One import of an installed module, which no other installed module made as it loaded.
     Step = dict[str, Any]
 
 STANDARD_LIBRARY = os.path.dirname(os.__file__) + os.sep
@@ -59,7 +60,7 @@ def describe_setup() -> dict[str, str]:
 
 
 class ImportRecorder:
-    """A finder that finds nothing, and only takes note."""
+    """A finder that finds only what the others would, and takes note."""
 
     def __init__(self, channel: Channel) -> None:
         self.start_environment: dict[str, str] = {}
@@ -67,7 +68,6 @@ class ImportRecorder:
         self._channel = channel
         self._written: set[str] = set()
         self._computed: set[str] = set()
-        self._recorded: set[tuple[str, int]] = set()
         self._start_cpus: object = None
         self._has_forked = False
         self._busy_at = 0.0
@@ -75,7 +75,8 @@ class ImportRecorder:
         self._random_state: object = None
         self._script_uses_random = False
 
-    def install(self) -> None:
+    def install(self, has_met_peers: Callable[[], bool]) -> None:
+        self.has_met_peers = has_met_peers
         self.start_environment, self._start_cpus = dict(os.environ), _cpus()
         os.register_at_fork(after_in_parent=lambda: setattr(self, "_has_forked", True))
         after_import("random", self._watch_random)
@@ -94,25 +95,25 @@ class ImportRecorder:
     def record(self, step: Step) -> None:
         self._channel.send({"type": "imported", "step": step})
 
-    def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> None:
+    def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
         caller = sys._getframe(1)
         if not is_importing(caller):
-            return
-        if not _is_inside_import(caller):
-            # A module that is not installed may be tried at every training step.
-            if (name, len(sys.path)) in self._recorded:
-                return
-            self._recorded.add((name, len(sys.path)))
-            try:
-                self.record(self._describe(name))
-            except Exception:  # noqa: BLE001, S110
-                pass  # As when the working folder is gone. The standby then does without this import.
-            return
-        if self._random is not None:
-            self._random_state = self._random.getstate()
-        if time.monotonic() - self._busy_at >= BUSY_NOTICE_SECONDS:
-            self._busy_at = time.monotonic()
-            self._channel.send({"type": "importing"})
+            return None
+        if _is_inside_import(caller):
+            if time.monotonic() - self._busy_at >= BUSY_NOTICE_SECONDS:
+                self._busy_at = time.monotonic()
+                self._channel.send({"type": "importing"})
+            return None
+        spec = find_without(self, name, path, target)
+        if spec is None or not is_in_package_folder(spec.origin or ""):
+            return None
+        try:
+            step, had_met_peers = self._describe(name), self.has_met_peers()
+        except Exception:  # noqa: BLE001
+            return None  # As when the working folder is gone. The standby then does without this import.
+        # Not before it has ended: a module that trains as it loads must not be run a second time, in the standby.
+        after_loading(spec, lambda _: self._finish(step, had_met_peers))
+        return spec
 
     def script_uses_random(self) -> bool:
         """Whether the state of `random` has changed outside imports. Until then, it cannot matter when a package draws."""
@@ -143,6 +144,13 @@ class ImportRecorder:
             "setup": describe_setup(),
             "usesRandom": self.script_uses_random(),
         }
+
+    def _finish(self, step: Step, had_met_peers: bool) -> None:
+        if self._random is not None:
+            self._random_state = self._random.getstate()
+        if self.has_met_peers() and not had_met_peers:
+            step["obstacle"] = f"importing {step['module']} connects to the other ranks"
+        self.record(step)
 
     def _note_write(self, name: str, value: str, frame: FrameType) -> None:
         while frame.f_back is not None and is_standard(frame.f_code.co_filename):

@@ -131,9 +131,6 @@ class Standby:
         try:
             with use:
                 importlib.import_module(name)
-        except ImportError as error:
-            if top_of(name) not in sys.modules and set(sys.modules) != known:
-                return f"importing {name} fails: {error}"
         except BaseException as error:  # noqa: BLE001
             return f"importing {name} fails ahead of the script: {error!r}"
         finally:

@@ -74,7 +74,7 @@ export class WarmRestart {
     if (message.type === "pythonStarted") {
       plan.canHaveStandby = message.pid === process.pid;
       plan.steps = [];
-      if (plan.canHaveStandby) plan.absence = "the last generation ended before a standby could be started";
+      if (plan.canHaveStandby) plan.absence = "the last generation ended too soon, or imported no installed package";
     } else if (message.type === "imported" || message.type === "importing") {
       if (message.type === "imported" && plan.steps.length < MAX_STEPS) plan.steps.push({ ...message.step });
       this.#preloadWhenQuiet(plan, message.type === "importing" || message.step?.module !== undefined);
@@ -100,7 +100,7 @@ export class WarmRestart {
     plan.standby ??= this.#startStandby(plan);
     const steps = plan.steps
       .slice(plan.stepsSent)
-      .map((step) => ({ ...step, obstacle: this.#obstacles.get(step.module ?? "") }));
+      .map((step) => ({ ...step, obstacle: this.#obstacles.get(step.module ?? "") ?? step.obstacle }));
     plan.stepsSent = plan.steps.length;
     const { command, options } = this.agent.config;
     const args = workerArguments(options.args ?? [], worker.localRank, options.localRankArg ?? false);

@@ -11,7 +11,7 @@ const ENDING = `
 import json, os, time
 if os.environ["TORCHELASTIC_RESTART_COUNT"] == "0":
     print("waiting", os.getpid())
-    import colorsys  # An import is followed by news of the standby.
+    os.environ["WAITING"] = "1"  # This is followed by news of the standby.
     time.sleep(600)
 print(json.dumps({"result": result}))`;
 
@@ -67,6 +67,7 @@ result = [before, AHEAD, SAW, mine.VERSION, os.environ["SET_BY_HEAVY"], os.envir
   const READS = { heavy: 'SAW = os.environ.get("CACHE")' };
   const USES = "import heavy\nresult = [heavy.AHEAD, heavy.SAW]";
   const PACK = { "site-packages/pack/__init__.py": "", "site-packages/pack/heavy.py": AHEAD + READS.heavy };
+  const TORCH = { "site-packages/torch/distributed/distributed_c10d.py": "is_initialized = lambda: False" };
   // biome-ignore format: one case a line
   test.each([
     ["a package reads what changes", USES, { heavy: `SAW = ${RESTARTS}` }, {}, "1", /reads TORCHELASTIC_RESTART_COUNT/],
@@ -75,6 +76,7 @@ result = [before, AHEAD, SAW, mine.VERSION, os.environ["SET_BY_HEAVY"], os.envir
     ["the script sets one only on a restart", `import os\nif ${RESTARTS} == "1": os.environ["CACHE"] = "new"\n${USES}`, READS, {}, "new", /CACHE is not what it was/],
     ["it does so between two imports", `import os, light\nif ${RESTARTS} == "1": os.environ["CACHE"] = "new"\n${USES}`, { ...READS, light: "" }, {}, "new", /cold: CACHE is not what it was when .* imported heavy/],
     ["it does so before a submodule", `import os, pack\nif ${RESTARTS} == "1": os.environ["CACHE"] = "new"\nfrom pack ${USES}`, {}, { files: PACK }, "new", /cold: the script sets CACHE, as it did not before/],
+    ["a package connects to the other ranks", USES, { heavy: "SAW = 1\nimport torch.distributed.distributed_c10d as c10d\nc10d.is_initialized = lambda: True" }, { files: TORCH }, 1, /connects to the other ranks/],
     ["the script forks first", `import os\nos.fork() or os._exit(0)\n${USES}`, READS, {}, null, /the script forks before it imports heavy/],
     ["the user's sitecustomize reads what changes", `import heavy, sitecustomize\nresult = [heavy.AHEAD, sitecustomize.SAW]`, { heavy: "", sitecustomize: `SAW = ${RESTARTS}` }, {}, "1", /sitecustomize reads it/],
     ["it was edited", `import heavy, sitecustomize\nresult = [heavy.AHEAD, sitecustomize.SAW]`, { heavy: "", sitecustomize: "SAW = 1" }, { meanwhile: { "site-packages/sitecustomize.py": "SAW = 2" } }, 2, /sitecustomize.py has changed/],
@@ -124,6 +126,12 @@ from pack ${USES}`;
     expect(news).toMatch(/^starts warm, .*\nstarted warm, but the script sets CACHE/);
   });
 
+  test("an installed module that trains as it loads is not run in the standby", async () => {
+    const train = `print("training", file=open("runs", "a"))\nresult = open("runs").read()${ENDING}\nos._exit(0)`;
+    const { result, news } = await restart("import light, train", { light: "", train });
+    expect([result, news]).toEqual(["training\ntraining\n", "starts warm, with light imported"]);
+  });
+
   test("a script that looks for a missing module at every step still gets a standby", async () => {
     const script = `import contextlib, threading, time, heavy
 def train():
@@ -136,7 +144,7 @@ result = heavy.AHEAD`;
 
   test("a package may draw random numbers if the script has not seeded them yet", async () => {
     const script = "import light, heavy, random\nrandom.seed(0)\nresult = [heavy.AHEAD, random.randrange(100)]";
-    const { result } = await restart(script, { light: "", heavy: "import random\nrandom.random()\nimport colorsys" });
+    const { result } = await restart(script, { light: "", heavy: "import random\nrandom.random()" });
     expect(result).toEqual([true, 49]);
   });
 
