@@ -88,7 +88,12 @@ class Reporter:
             return False
         with self._asking:
             self._store_answers.clear()
+            # The agent must not hear afterwards that this rank has left, or it might close the store.
+            is_locked = self._working.acquire(timeout=STOP_SECONDS)
+            self.has_destroyed_group = False
             self._channel.send({"type": "storeWanted", "mustOpen": must_open})
+            if is_locked:
+                self._working.release()
             deadline = monotonic() + ANSWER_SECONDS
             while self._channel.is_open and not self._is_stopped and monotonic() < deadline:
                 if self._store_answers:

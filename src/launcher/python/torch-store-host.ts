@@ -23,6 +23,8 @@ export class TorchStoreHost {
   #assignment: Assignment | undefined;
   #store: TorchStoreServer | undefined;
   #opening: Promise<boolean> | undefined;
+  /** The local ranks that have destroyed their group, and have not asked for the store since. */
+  readonly #departed = new Set<number>();
 
   constructor(
     private readonly agent: Agent,
@@ -32,6 +34,10 @@ export class TorchStoreHost {
       .on("directive", (directive) => this.#follow(directive))
       .on("message", (worker, message) => {
         if (message.type === "storeWanted") void this.#answer(worker, message.mustOpen === true);
+        if (message.type === "collectives" && message.hasLeft === true) {
+          this.#departed.add(worker.localRank);
+          this.#freePortIfUnused();
+        }
       })
       .on("close", () => this.#close());
     client.on("monitor", (message) => {
@@ -58,7 +64,7 @@ export class TorchStoreHost {
     const onProblem = (problem: string): void => {
       if (++problems <= PROBLEMS_LOGGED) this.agent.log.warn(`PyTorch's store ${problem}`);
     };
-    const store = new TorchStoreServer({ onProblem });
+    const store = new TorchStoreServer({ onProblem, onClientGone: () => this.#freePortIfUnused() });
     store.admit(ownAddresses(assignment));
     return store;
   }
@@ -68,7 +74,8 @@ export class TorchStoreHost {
     this.client.observe({ kind: "torchStore", generation, addresses: ownAddresses(assignment), mustOpen });
   }
 
-  async #answer({ process }: Worker, mustOpen: boolean): Promise<void> {
+  async #answer({ process, localRank }: Worker, mustOpen: boolean): Promise<void> {
+    this.#departed.delete(localRank);
     if (!this.#store && this.#assignment) this.#tellFirstNode(this.#assignment, mustOpen);
     process.send({ type: "store", isServed: this.#store && mustOpen ? await this.#open() : true });
   }
@@ -89,7 +96,15 @@ export class TorchStoreHost {
     return this.#opening;
   }
 
+  /** The script may go on to start a program that binds the port. Of other nodes' workers we would not hear. */
+  #freePortIfUnused(): void {
+    if (this.#departed.size !== this.#assignment?.worldSize || this.#store?.hasClients) return;
+    this.#store?.close();
+    this.#opening = undefined;
+  }
+
   #close(): void {
+    this.#departed.clear();
     this.#store?.close();
     this.#assignment = this.#store = this.#opening = undefined;
   }

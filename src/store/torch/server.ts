@@ -9,6 +9,8 @@ import { TorchConnection, type TorchStoreState } from "./connection.js";
 export interface TorchStoreOptions {
   /** Hears why a client was turned away or cut off, which the protocol cannot tell the client itself. */
   onProblem(problem: string): void;
+  /** Hears when `hasClients` may have turned false. */
+  onClientGone?(): void;
   maxTotalBytes?: number;
 }
 
@@ -33,12 +35,18 @@ export class TorchStoreServer {
   constructor(private readonly options: TorchStoreOptions) {
     this.#state = { keyspace: new Keyspace(new Quota(options.maxTotalBytes ?? DEFAULT_LIMITS.maxTotalBytes)) };
     this.#server.maxConnections = MAX_CONNECTIONS;
+    this.#server.on("error", (error) => {
+      if (this.#server.listening) options.onProblem(`cannot accept a connection: ${error.message}`);
+    });
+  }
+
+  get hasClients(): boolean {
+    return this.#sockets.size > 0;
   }
 
   /** Gives the port, or rejects with the system's own error, after which it can be tried again. */
   async listen(port: number, host?: string): Promise<number> {
     await once(this.#server.listen({ host, port, backlog: BACKLOG, exclusive: true }), "listening");
-    this.#server.on("error", (error) => this.options.onProblem(`cannot accept a connection: ${error.message}`));
     return (this.#server.address() as AddressInfo).port;
   }
 
@@ -53,7 +61,7 @@ export class TorchStoreServer {
     }
   }
 
-  /** The port is free as soon as this returns. */
+  /** The port is free as soon as this returns. The keys stay, for another `listen`. */
   close(): void {
     this.#server.close();
     for (const timer of this.#awaitingAdmission.values()) clearTimeout(timer);
@@ -66,7 +74,11 @@ export class TorchStoreServer {
 
   #accept(socket: Socket): void {
     this.#sockets.add(socket);
-    socket.on("error", () => {}).once("close", () => this.#sockets.delete(socket));
+    socket.on("error", () => {});
+    socket.once("close", () => {
+      this.#sockets.delete(socket);
+      this.options.onClientGone?.();
+    });
     const refuse = (): void => {
       this.#awaitingAdmission.delete(socket);
       this.#drop(socket, "it is not one of the job's nodes");

@@ -17,6 +17,20 @@ describeWith(["pytorch"], "PyTorch's store", () => {
     expect(first.stderr).not.toContain("warning");
   });
 
+  test("frees MASTER_PORT once the group is destroyed, and comes back with its keys when it is wanted", async () => {
+    const cwd = folderWith({
+      "job.py": `import contextlib, os, socket, time, torch.distributed as dist
+master = ("127.0.0.1", int(os.environ["MASTER_PORT"]))
+dist.init_process_group("gloo")
+dist.TCPStore(*master).set("note", "kept")
+dist.destroy_process_group()
+while not time.sleep(0.02):
+    with contextlib.suppress(OSError), socket.create_server(master): break
+print(dist.TCPStore(*master).get("note").decode())`,
+    });
+    expect((await runTsrun(["job.py"], { cwd, env: withTorch })).stdout).toBe("kept\n");
+  });
+
   test("is left to rank 0 when a wrapper chooses the port, or may run several programs", async () => {
     const port = await freePort();
     const cwd = folderWith({
