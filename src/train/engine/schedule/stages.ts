@@ -38,6 +38,8 @@ export interface Goals {
 /** An operator that touches fewer elements takes less time than a session's call, and shares one with its neighbours. */
 const SMALL_ELEMENTS = 2 ** 14;
 const MAX_SMALL_NODES = 48;
+/** The time that ONNX Runtime takes to load a session grows faster than its size, which an unrolled loop makes huge. */
+const MAX_SESSION_NODES = 4096;
 const MAX_FUSED_NODES = 32;
 /** A constant of more elements is passed in, so that sessions need not each hold a copy. */
 const MAX_EMBEDDED_ELEMENTS = 64;
@@ -177,7 +179,7 @@ export function planSteps(
       push("cast", node);
     } else if (node.op !== "constant" && !isAlias(node)) {
       if (backend === "direct") place(node);
-      else open.add(node);
+      else if (open.add(node).size >= MAX_SESSION_NODES) cut();
     }
   };
 
