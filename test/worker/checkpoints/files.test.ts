@@ -1,5 +1,5 @@
 import { createHash } from "node:crypto";
-import { mkdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
+import { mkdirSync, readFileSync, renameSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { execa } from "execa";
 import { describe, expect, test } from "vitest";
@@ -102,6 +102,12 @@ describe("a shard index", () => {
 
   test.each(["utf8", "utf16le"])("is read with a byte-order mark in %s", async (encoding) => {
     const folder = await folderWith({ w: "a.safetensors" }, (text) => Buffer.from(`\uFEFF${text}`, encoding));
+    expect((await readSafetensors(folder)).tensors).toEqual({ w: one });
+  });
+
+  test("is found under the name of a variant", async () => {
+    const folder = await folderWith({ w: "a.safetensors" });
+    renameSync(join(folder, "model.safetensors.index.json"), join(folder, "model.safetensors.index.fp16.json"));
     expect((await readSafetensors(folder)).tensors).toEqual({ w: one });
   });
 

@@ -8,6 +8,8 @@ import { listOf } from "../../../common/wording.js";
 import { HOW_TO_CONVERT, MAX_HEADER_BYTES } from "./header.js";
 
 const PICKLE_NAME = /\.(bin|pt|pth|ckpt)$/i;
+/** In order of preference. The second is the index of a variant, such as `model.safetensors.index.fp16.json`. */
+const WEIGHTS_ENDINGS = [/\.safetensors\.index\.json$/, /\.safetensors\.index\.[^.]+\.json$/, /\.safetensors$/];
 
 /** Which of a folder's files to read: its shard index, or its only weights. */
 export function chooseWeights(names: readonly string[]): string {
@@ -15,8 +17,8 @@ export function chooseWeights(names: readonly string[]): string {
   if (usual) return usual;
   // macOS leaves a `._name` beside each file that it copies to another file system.
   const visible = names.filter((name) => !name.startsWith("."));
-  for (const suffix of [".safetensors.index.json", ".safetensors"]) {
-    const found = visible.filter((name) => name.endsWith(suffix));
+  for (const ending of WEIGHTS_ENDINGS) {
+    const found = visible.filter((name) => ending.test(name));
     if (found.some((name) => /-\d+-of-\d+\.safetensors$/.test(name))) {
       throw new Error("it has shards, but no model.safetensors.index.json that lists them; copy that file too");
     }
