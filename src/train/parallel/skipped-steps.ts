@@ -1,3 +1,4 @@
+import { markThrownByAll } from "../../worker/elastic/interruption.js";
 import type { Elements } from "../engine/graph/graph.js";
 import { isAllFinite } from "../nn/optimizers/kernels.js";
 import type { Training } from "./training.js";
@@ -75,10 +76,11 @@ export class SkippedSteps {
     const areLossesFinite = !reports.some(({ place }) => place === "batch" || place === "loss");
     if (options.scaler && fault.kind === "gradients" && areLossesFinite) return;
     if (++this.#inARow > (options.maxSkippedSteps ?? DEFAULT_MAX_SKIPPED_STEPS)) {
-      throw new Error(
+      const error = new Error(
         `${this.#inARow} steps in a row were skipped, the last being step ${steps + 1}: ${blame(fault, reports)}; check the ` +
           "data, or lower the learning rate (maxSkippedSteps sets this limit)",
       );
+      throw markThrownByAll(error);
     }
     if (rank === 0 || !asksPeers) console.warn(`tsrun: skipped step ${steps + 1}: ${blame(fault, reports)}`);
   }

@@ -1,6 +1,8 @@
 // Memory for the copies that commits keep. Linux grants more than it has and kills the process later, so it is asked first.
+
 import { setFlagsFromString } from "node:v8";
 import { runInNewContext } from "node:vm";
+import { orNothing } from "../../common/errors.js";
 import { commitCopies, describeBytes, freeBytes } from "../memory.js";
 import { bytesIn, type Dtype } from "../state/dtypes.js";
 import { type Elements, newElements } from "../state/tensors.js";
@@ -20,15 +22,10 @@ class NoRoomForCopyError extends Error {
   constructor() {
     super(
       `out of memory: runElastic needs ${describeBytes(commitCopies.bytes)} on this rank for its copies of the last ` +
-        `commit, and ran out with ${describeBytes(freeBytes())} left; shard the state over more ranks, or do without ` +
-        "runElastic and save Checkpoints by hand",
+        "commit, and there is no room for them; shard the state over more ranks, or do without runElastic and save " +
+        "Checkpoints by hand",
     );
   }
-}
-
-/** Ours, or the engine's. */
-export function isOutOfMemory(error: unknown): boolean {
-  return error instanceof Error && error.name === "OutOfMemoryError";
 }
 
 /** An array whose pages are really there, so that the next call counts them. */
@@ -41,7 +38,9 @@ export function allocateCopy(dtype: Dtype, length: number): Elements {
     if (isShort()) freeDroppedCopies();
     if (isShort()) throw new NoRoomForCopyError();
   }
-  const array = newElements(dtype, length);
+  // This fails by itself under a limit on virtual memory.
+  const array = orNothing(() => newElements(dtype, length));
+  if (!array) throw new NoRoomForCopyError();
   const view = new DataView(array.buffer);
   for (let at = 0; at < bytes; at += PAGE_BYTES) view.setUint8(at, 0);
   return array;

@@ -15,6 +15,9 @@ const GUARD_AFTER_MS = 1000;
 
 export class Disk {
   #savedCount = 0;
+  /** Where the last save goes, if it is in parts. Those need every rank, so a fault or a resize cuts them short. */
+  #lastParts: string | undefined;
+  #isOverdue = false;
 
   constructor(
     private readonly checkpoints: Checkpoints,
@@ -40,8 +43,10 @@ export class Disk {
     { isSharded, hasState }: Record<"isSharded" | "hasState", boolean>,
   ): Promise<boolean> {
     const { folder } = this.checkpoints;
-    const own = { keys: [...jobKeys.add(ownJobKey())], place: placeOf(folder) };
+    const missesSave = this.#lastParts !== undefined && !existsSync(this.#lastParts);
+    const own = { keys: [...jobKeys.add(ownJobKey())], place: placeOf(folder), missesSave };
     const ranks = await group.allGatherObject(own);
+    this.#isOverdue = ranks.some((rank) => rank.missesSave);
     for (const key of ranks.flatMap(({ keys }) => keys)) jobKeys.add(key);
     const isWriter = group.rank === (isSharded ? ranks.findIndex(({ place }) => place === own.place) : 0);
     const sharing = new Sharing(group);
@@ -78,8 +83,9 @@ export class Disk {
     return count;
   }
 
+  /** A save that was cut short is made up for at once, and not a whole period later. */
   isDue(count: number): boolean {
-    return count % this.saveEvery === 0;
+    return this.#isOverdue || count % this.saveEvery === 0;
   }
 
   saveInBackground(group: ProcessGroup, step: number): Promise<void> {
@@ -122,7 +128,11 @@ export class Disk {
   }
 
   async #save(options: Parameters<Checkpoints["save"]>[1]): Promise<void> {
-    await this.checkpoints.save(this.state, options);
+    const { checkpoints, state } = this;
+    this.#isOverdue = false;
+    // A subclass may give nothing.
+    const path = (await checkpoints.save(state, options))?.path;
+    this.#lastParts = path === checkpoints.folder.pathOf(options.step, true) ? path : undefined;
     this.#savedCount = options.step;
   }
 }

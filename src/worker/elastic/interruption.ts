@@ -21,3 +21,16 @@ export function isRecoverable(error: unknown): boolean {
   }
   return false;
 }
+
+const thrownByAll = new WeakSet<Error>();
+
+/** Notes that every rank throws this error at once, so that no worker will be left to hold the last commit. */
+export function markThrownByAll(error: Error): Error {
+  thrownByAll.add(error);
+  return error;
+}
+
+/** Ranks hold equal shares, so they also tend to run out of memory together, as when the job has shrunk. */
+export function mayEndEveryRank(error: unknown): boolean {
+  return error instanceof Error && (thrownByAll.has(error) || error.name === "OutOfMemoryError");
+}

@@ -7,10 +7,9 @@ import type { ProcessGroup } from "../process-group.js";
 import { hasJoinedAGroup, initProcessGroup } from "../setup/init-process-group.js";
 import { checkState } from "../state/members.js";
 import { type CommitResult, Committer } from "./committer.js";
-import { isOutOfMemory } from "./copies.js";
 import { Disk } from "./disk.js";
 import { History } from "./history.js";
-import { Interruption, isRecoverable } from "./interruption.js";
+import { Interruption, isRecoverable, mayEndEveryRank } from "./interruption.js";
 import { Requests } from "./requests.js";
 
 export interface ElasticContext<State> {
@@ -65,9 +64,9 @@ export async function runElastic<State extends object, Result>(
         return result;
       } catch (error) {
         if (!signal.aborted && !isRecoverable(error)) {
-          // A job that has shrunk may run out of memory on every rank at once, and then nobody would hold the state.
-          if (isOutOfMemory(error))
+          if (mayEndEveryRank(error)) {
             await history.saveAlone().catch((cause) => console.error(`tsrun: ${messageOf(cause)}`));
+          }
           throw error;
         }
         if (!requests.canRecover && !requests.stopSignal) throw error;

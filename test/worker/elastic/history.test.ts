@@ -1,4 +1,4 @@
-import { expect, test } from "vitest";
+import { expect, test, vi } from "vitest";
 import { assignBackups, Backups } from "../../../src/worker/elastic/backups.js";
 import { chooseCommit } from "../../../src/worker/elastic/choose-commit.js";
 import { Committer } from "../../../src/worker/elastic/committer.js";
@@ -12,6 +12,7 @@ import { onEach, openGroups } from "../../support/ranks.js";
 import { scratchFolder } from "../../support/scratch.js";
 import { ShardedWeights } from "../checkpoints/fixtures/sharded-weights.js";
 import { warnings } from "../checkpoints/support.js";
+import { savedSteps } from "./support.js";
 
 /** A process of a job, without the process. */
 function newWorker(folder, over) {
@@ -113,6 +114,21 @@ test("survivors that are told to stop save the last resolved commit, whichever c
     expect(saved?.step ?? 0).toBeGreaterThanOrEqual(accepted);
     if (!hasStruck()) return expect(accepted).toBe(1);
   }
+});
+
+test("a periodic save that a fault cuts short is made up for at the next commit", async () => {
+  const folder = scratchFolder();
+  const workers = [newWorker(folder), newWorker(folder)];
+  await runGeneration(workers, 1);
+  const warned = warnings();
+  const groups = [];
+  const { folder: shared } = new Checkpoints(folder);
+  const strike = () => groups[0].abort(Object.assign(new Error("struck"), { name: "PeerError" }));
+  vi.spyOn(shared, "sweep").mockImplementationOnce(async () => strike());
+  await runGeneration(workers, 1, (group) => groups.push(group) && group);
+  expect([warned(), savedSteps(folder)]).toEqual([expect.stringContaining("was cut short"), []]);
+  await runGeneration([workers[1], newWorker(folder)], 3);
+  expect(savedSteps(folder)).toEqual([3, 4]);
 });
 
 test("losing both copies of a shard goes back to the checkpoint, or is an error without one", async () => {

@@ -11,7 +11,7 @@ const MIB = 2 ** 20;
 
 test("a rank without room for its copies says how much they take", async () => {
   leaveRoomFor(20 * MIB);
-  const error = "runElastic needs 48 MiB on this rank for its copies of the last commit, and ran out with 20 MiB left";
+  const error = "runElastic needs 48 MiB on this rank for its copies of the last commit, and there is no room";
   await onEach(await openGroups(2), async (group) => {
     const history = new History({ model: new ShardedWeights([8 * MIB]) }, undefined);
     await expect(history.agree(group)).rejects.toThrow(error);

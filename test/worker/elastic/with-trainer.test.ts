@@ -1,8 +1,10 @@
 import { expect, test } from "vitest";
 import * as nn from "../../../src/train/index.js";
 import { History } from "../../../src/worker/elastic/history.js";
+import { runElastic } from "../../../src/worker/index.js";
 import { onEach, openGroups } from "../../support/ranks.js";
 import { scratchFolder } from "../../support/scratch.js";
+import { captureWarnings } from "../../train/parallel/replicas.js";
 
 const newModel = () => new nn.Sequential(new nn.Linear(3, 5), new nn.BatchNorm(5), new nn.Linear(5, 1));
 
@@ -43,3 +45,17 @@ test.each([undefined, "optimizer", "parameters"])(
     expect(await nn.weightsSha256(model)).toBe(committed.model);
   },
 );
+
+test("a job that gives up after too many skipped steps first saves its last commit", async () => {
+  captureWarnings();
+  const folder = scratchFolder();
+  const { trainer } = newWorker("parameters");
+  const body = async ({ commit }) => {
+    for (; ; await commit()) await trainer.step(batchOf(trainer.steps < 3 ? 1 : Number.NaN));
+  };
+  const job = runElastic({ trainer }, body, { checkpoints: new nn.Checkpoints(folder) });
+  await expect(job).rejects.toThrow("11 steps in a row were skipped");
+  const resumed = newWorker(undefined).trainer;
+  await new nn.Checkpoints(folder).restore({ trainer: resumed });
+  expect(resumed.steps).toBe(13);
+});
