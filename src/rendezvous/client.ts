@@ -282,6 +282,10 @@ export class RendezvousClient extends EventEmitter<ClientEvents> {
       if (portIsTaken && fault === "unanswered" && !this.#endpoint) {
         return `the port is taken: ${messageOf(cause)}; unless that is this job's server, choose another port`;
       }
+      // No other node is going to come and host this job.
+      if (portIsTaken && fault === "absent" && settings.maxNodes === 1) {
+        return `the port was taken, perhaps by a job that has just ended: ${messageOf(cause)}; start again, or choose another port`;
+      }
       if (waitedMs < settings.joinTimeoutMs) return undefined;
       const limit = formatSeconds(settings.joinTimeoutMs);
       return `gave up after ${limit} (join_timeout) of waiting for the rendezvous server: ${messageOf(cause)}`;

@@ -68,6 +68,14 @@ test("a port held by something that never answers is named", async () => {
   expect((await joinJob(mute.address(), { portIsTaken: true }).next("end")).outcome.reason).toContain("port is taken");
 });
 
+test("a job of one node does not wait for a server that took its port and has since gone", async () => {
+  const server = await startServer();
+  const { port } = server;
+  await server.close();
+  const { outcome } = await joinJob({ port }, { ...alone, portIsTaken: true }).next("end");
+  expect(outcome.reason).toContain("the port was taken");
+});
+
 test("a malformed message costs only that connection", async () => {
   const server = await startServer();
   const member = joinJob(server, alone);
