@@ -101,6 +101,9 @@ describe("an index out of range is refused, however it was computed", () => {
 test.each([
   ["Module", [], 0],
   ["Linear", [2, 2], 1],
+  ["Embedding", [2, 2], 1],
+  ["ReLU", [], 1],
+  ["GELU", [], 1],
   ["Conv2d", [2, 2, 3], 1],
   ["AvgPool2d", [2], 1],
   ["BatchNorm", [2], 1],

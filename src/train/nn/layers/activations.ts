@@ -1,13 +1,13 @@
 import { checkNoMoreArguments, wholeNumber } from "../../../common/arguments.js";
 import { where } from "../../engine/tensor/functions.js";
 import { operation, type Tensor } from "../../engine/tensor/tensor.js";
-import { checkOptions, finiteNumber, oneOf, soleInput } from "../arguments.js";
+import { checkLayerOptions, finiteNumber, oneOf, soleInput } from "../arguments.js";
 import { Module } from "../module.js";
 
 abstract class WithoutSettings extends Module {
   constructor(...extra: never[]) {
     super();
-    checkNoMoreArguments(`${new.target.name}()`, extra);
+    checkLayerOptions(new.target, Object.getPrototypeOf(new.target) !== WithoutSettings, {}, [], extra);
   }
 }
 
@@ -56,7 +56,7 @@ export class GELU extends Module {
 
   constructor(options: { approximate?: "none" | "tanh" } = {}, ...extra: never[]) {
     super();
-    checkOptions("GELU", options, ["approximate"], extra);
+    checkLayerOptions(new.target, new.target !== GELU, options, ["approximate"], extra);
     this.#approximate = oneOf("approximation", options.approximate ?? "none", ["none", "tanh"]);
   }
 

@@ -1,9 +1,8 @@
 // The two exchanges of synchronised batch norm. They run on the host, between stages of the compiled step.
 
-import type { ProcessGroup } from "../../../worker/process-group.js";
 import type { Elements, ValueType } from "../../engine/graph/graph.js";
 import { type Tensor, tensorOf } from "../../engine/tensor/tensor.js";
-import { currentTrace, type RunContext } from "../../engine/tensor/trace.js";
+import { currentTrace, type GroupSource, type RunContext } from "../../engine/tensor/trace.js";
 
 /** Per channel, over `count` elements each. The variance is the biased one. */
 export interface Statistics {
@@ -12,9 +11,7 @@ export interface Statistics {
   count: Tensor;
 }
 
-/** Asked at each run, since groups change after a fault. Undefined means the trainer's. */
-export type GroupSource = () => ProcessGroup | undefined;
-
+/** A `source` that gives no group means the trainer's. */
 async function sumOverRanks(values: Float64Array, source: GroupSource, context: RunContext): Promise<void> {
   if (context.isDummy) values.fill(0);
   await (source() ?? context.group)?.allReduce(values);

@@ -31,8 +31,8 @@ function fillMask(mask: Uint8Array, random: Random, logKept: number, table: Int3
 }
 
 /**
- * @internal Booleans, of which those to drop are false. It draws the gaps between those, which takes fewer random numbers than
- * one for each element. A run that resumes from an old checkpoint relies on the exact sequence.
+ * @internal Booleans, of which those to drop are false. It draws the gaps between those, which takes fewer
+ * random numbers than one for each element. A run that resumes from an old checkpoint relies on the exact sequence.
  */
 export function drawMask(shape: Shape, probability: number): Tensor {
   const trace = currentTrace();

@@ -4,7 +4,7 @@ import { lazyNormal, lazyUniform } from "../../engine/random.js";
 import { checkIndices, where } from "../../engine/tensor/functions.js";
 import { operation, type Tensor, withGradient } from "../../engine/tensor/tensor.js";
 import { Parameter } from "../../engine/tensor/variable.js";
-import { checkLayerOptions, checkOptions, checkTensor, flag, floating, soleInput } from "../arguments.js";
+import { checkLayerOptions, checkTensor, flag, floating, soleInput } from "../arguments.js";
 import { Module } from "../module.js";
 
 /** @internal PyTorch's default for linear and convolution layers: uniform within ±1/√fanIn. */
@@ -61,7 +61,7 @@ export class Embedding extends Module {
 
   constructor(count: number, dimensions: number, options: EmbeddingOptions = {}, ...extra: never[]) {
     super();
-    checkOptions("Embedding", options, ["paddingIdx"], extra);
+    checkLayerOptions(new.target, new.target !== Embedding, options, ["paddingIdx"], extra);
     const shape = [
       wholeNumber("an embedding's count", count, 1),
       wholeNumber("an embedding's dimensions", dimensions, 1),
