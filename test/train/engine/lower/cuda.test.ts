@@ -16,7 +16,7 @@ async function runAsForCuda(fn, input) {
   const view = trace.record(() => fn(...batchTensors(trace, batch.types)).view);
   expect(
     trace.graph.nodes
-      .map(({ op, outputs }) => `${op} ${outputs[0].dtype}`)
+      .map(({ op, outputs }) => `${op} ${outputs[0]?.dtype}`)
       .filter((kind) => LEFT_TO_THE_CPU.test(kind)),
   ).toEqual([]);
   target.device = "cpu";
