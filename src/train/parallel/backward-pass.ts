@@ -12,7 +12,7 @@ import { autocast } from "../engine/tensor/autocast.js";
 import { backward } from "../engine/tensor/backward.js";
 import { withGroup } from "../engine/tensor/collectives.js";
 import { full, runtimeScalar } from "../engine/tensor/functions.js";
-import { Tensor } from "../engine/tensor/tensor.js";
+import { Tensor, tensorOf } from "../engine/tensor/tensor.js";
 import { type RunContext, Trace, watch } from "../engine/tensor/trace.js";
 import type { Parameter } from "../engine/tensor/variable.js";
 import type { DataParallelOptions, StepResult } from "./options.js";
@@ -39,7 +39,7 @@ export interface BackwardPass {
     context: RunContext,
     factor: number,
     onBucketReady?: (index: number) => void,
-  ): Promise<{ result: PassResult; bufferChanges: DeferredRun }>;
+  ): Promise<{ result: PassResult; bufferChanges: DeferredRun; areBuffersFinite: boolean }>;
   /** Frees what it holds besides its program. */
   release(): void;
 }
@@ -70,6 +70,13 @@ function chosenInputs({ inputGradients = [] }: DataParallelOptions, inputs: Tens
   });
 }
 
+/** One number, if any float buffer changes. While it is finite, no buffer need be fetched from a GPU and looked at. */
+function sumOfNewBuffers(trace: Trace): View[] {
+  const floats = [...trace.assignments.values()].filter(({ view }) => view.dtype === "float32");
+  const sums = floats.map(({ view }) => tensorOf(view).detach().sum());
+  return sums.length > 0 ? [sums.reduce((total, sum) => total.add(sum)).view] : [];
+}
+
 const toOutput = (view: View): Output => ({ view, target: allocate(view) });
 const copyOf = ({ view, target }: Output): HostTensor => ({
   data: target.slice() as HostTensor["data"],
@@ -80,16 +87,18 @@ export async function compileBackwardPass(training: Training, strategy: Strategy
   const { options } = training;
   const trace = new Trace(await targetFor(await selectDevice(options.device)));
   const seed = { factor: 1 };
-  const { results, gradients, inputGradients, backwardStart } = trace.record(() => {
+  const { results, gradients, inputGradients, bufferSums, backwardStart } = trace.record(() => {
     const trained = watch(() => training.trained).map(([, parameter]) => parameter);
     const inputs = batchTensors(trace, batch.types);
     const chosen = chosenInputs(options, inputs);
     const sources = [...trained, ...chosen].map((source) => source.view);
     const results = callLoss(training, inputs).map(({ view }) => toOutput(view));
+    const bufferSums = sumOfNewBuffers(trace).map(toOutput);
     const backwardStart = trace.graph.nodes.length;
     const views = backward(results[0]!.view, runtimeScalar(() => seed.factor).view, sources);
     return {
       results,
+      bufferSums,
       backwardStart,
       gradients: new Map(trained.flatMap((parameter, at) => (views[at] ? [[parameter, views[at]] as const] : []))),
       inputGradients: chosen.map(({ shape }, at) => toOutput(views[trained.length + at] ?? full(shape, 0).view)),
@@ -103,7 +112,7 @@ export async function compileBackwardPass(training: Training, strategy: Strategy
 
   const divisor = options.countSamples ? undefined : await findDivisor(trace, results[0]!.view, training.model);
   const { milestones, consumed } = strategy.gradients.plan(trace, gradients);
-  milestones.at(-1)!.push(...results, ...inputGradients);
+  milestones.at(-1)!.push(...results, ...inputGradients, ...bufferSums);
   const program = await Program.compile(trace, milestones, {
     prefetched: strategy.plan?.(trace),
     consumed,
@@ -125,7 +134,12 @@ export async function compileBackwardPass(training: Training, strategy: Strategy
         shape: view.shape,
       });
       const [loss, outputs] = [Number(results[0]!.target[0]), results.slice(1).map(copyOf)];
-      return { bufferChanges, result: { loss, outputs, inputGradients: inputGradients.map(unscaled) } };
+      const areBuffersFinite = bufferSums.every(({ target }) => Number.isFinite(target[0]));
+      return {
+        bufferChanges,
+        areBuffersFinite,
+        result: { loss, outputs, inputGradients: inputGradients.map(unscaled) },
+      };
     },
   };
 }

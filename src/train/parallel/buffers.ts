@@ -34,6 +34,8 @@ function isSpoiled(before: Elements, after: Elements): boolean {
  * skipped. A foreign one is outside the trainer's model, as a discriminator's is when the generator is trained.
  */
 export class BufferChanges {
+  /** False once a pass of this step may have put NaN or an infinity in a buffer. */
+  areFinite = true;
   /** The model's, with their names. */
   readonly #own: Map<Storage, string>;
   /** Those that may now differ between ranks. */
@@ -62,9 +64,10 @@ export class BufferChanges {
     for (const buffer of localBuffers) this.#changed.add(buffer);
   }
 
-  /** Holds back a pass's changes until its gradients have been exchanged. */
-  hold(run: DeferredRun): void {
+  /** Holds back a pass's changes until it is known whether they stand. */
+  hold(run: DeferredRun, areFinite: boolean): void {
     this.#lastRun = run;
+    this.areFinite &&= areFinite;
   }
 
   /** Applies what is held, but keeps the means to undo it. */
@@ -72,12 +75,12 @@ export class BufferChanges {
     for (const buffer of assignedBuffers) {
       if (!this.#originals.has(buffer)) this.#originals.set(buffer, (await buffer.read()).slice());
     }
-    this.#lastRun?.commit();
-    this.#lastRun = undefined;
+    this.#commitLastRun();
   }
 
   /** Names a buffer into which this step has put NaN or Infinity on this rank. */
   async findSpoiled(): Promise<string | undefined> {
+    if (this.areFinite) return undefined;
     for (const [buffer, original] of this.#originals) {
       if (!isSpoiled(original, await buffer.read())) continue;
       return this.#own.has(buffer) ? `the buffer ${this.#own.get(buffer)}` : "a buffer outside the trainer's model";
@@ -85,8 +88,9 @@ export class BufferChanges {
     return undefined;
   }
 
-  /** Copies the changes that can differ by rank from the lowest rank that had samples. */
-  async share(group: ProcessGroup | undefined, metadata: StepMetadata | undefined): Promise<void> {
+  /** Makes the changes final, and copies those that can differ from the lowest rank that had samples. */
+  async keep(group: ProcessGroup | undefined, metadata: StepMetadata | undefined): Promise<void> {
+    this.#commitLastRun();
     if (!metadata || !group || group.worldSize === 1) return;
     const own = [...this.#own.keys()].filter((_, index) => metadata.changedBuffers[index]);
     const foreign = metadata.changesForeignBuffers ? [...this.#changed].filter((each) => !this.#own.has(each)) : [];
@@ -105,5 +109,11 @@ export class BufferChanges {
     this.#lastRun = undefined;
     this.#changed.clear();
     this.#originals.clear();
+    this.areFinite = true;
+  }
+
+  #commitLastRun(): void {
+    this.#lastRun?.commit();
+    this.#lastRun = undefined;
   }
 }

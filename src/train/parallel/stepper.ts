@@ -87,7 +87,7 @@ export class Stepper {
       else fault = await this.#checkBuffers(metadata);
       const updated = !fault && isAccepted !== false;
       if (updated) {
-        await this.#buffers.share(group, metadata);
+        await this.#buffers.keep(group, metadata);
         await this.#together(() => this.#updater.apply(used, lossScale, norm));
         this.#skippedSteps.noteUpdate();
       } else {
@@ -188,7 +188,7 @@ export class Stepper {
     const result = await this.#together(() =>
       this.#runPass(work, (pass) => this.#strategy.gradients.reduce(pass, metadata)),
     );
-    if (work.pass) await this.#buffers.applyForNow(work.pass);
+    if (work.pass && !this.#buffers.areFinite) await this.#buffers.applyForNow(work.pass);
     const used = optimized.filter((_, index) => metadata.usedParameters[index]);
     return { result, updated: await this.update(used, lossScale, metadata) };
   }
@@ -220,7 +220,7 @@ export class Stepper {
           const { stream, lossScale } = this.#training;
           const context = { batch: batch!.elements, isDummy: batch!.isDummy, stream, group };
           const outcome = await pass.run(context, factor * lossScale, onBucketReady);
-          this.#buffers.hold(outcome.bufferChanges);
+          this.#buffers.hold(outcome.bufferChanges, outcome.areBuffersFinite);
           if (samples > 0) result = outcome.result;
         },
       },
