@@ -1,5 +1,5 @@
 // Turns what goes wrong between ranks into one error that every rank gets.
-import { type Deferred, deferred, formatSeconds } from "../../common/deadline.js";
+import { formatSeconds } from "../../common/deadline.js";
 import { messageOf, TimeoutError } from "../../common/errors.js";
 import { describePeer, describePeers, PeerError } from "../errors.js";
 import type { Connector, PeerInfo } from "../transport/connector.js";
@@ -41,7 +41,7 @@ export class PeerWatch {
   readonly #timers = new Set<NodeJS.Timeout>();
   readonly #presences: Presence[] = [];
   readonly #gone = new Set<number>();
-  readonly #farewells = new Map<number, Deferred<string>>();
+  readonly #departureListeners = new Set<(departure: Departure) => void>();
   #departures: Departure[] = [];
 
   constructor(communicator: Watched, connector: Connector) {
@@ -108,9 +108,14 @@ export class PeerWatch {
     }
   }
 
-  /** Resolves if that rank leaves the job of its own accord, with how it left. */
-  departureOf(rank: number): Promise<string> {
-    return this.#farewellOf(rank).promise;
+  /** Reports each rank that has left the group at `path`, or leaves it before the function that this gives is called. */
+  watchDepartures(path: string, report: (rank: number, how: string) => void): () => void {
+    const listener = (departure: Departure): void => {
+      if (path.startsWith(departure.path)) report(departure.rank, departure.how);
+    };
+    this.#departures.forEach(listener);
+    this.#departureListeners.add(listener);
+    return () => this.#departureListeners.delete(listener);
   }
 
   announceAbort(reason: string): void {
@@ -129,11 +134,6 @@ export class PeerWatch {
   close(): void {
     for (const timer of this.#timers) clearTimeout(timer);
     this.#gossip.close();
-  }
-
-  #farewellOf(rank: number): Deferred<string> {
-    if (!this.#farewells.has(rank)) this.#farewells.set(rank, deferred());
-    return this.#farewells.get(rank)!;
   }
 
   #after(milliseconds: number, act: () => void): void {
@@ -173,10 +173,8 @@ export class PeerWatch {
 
   #onDeparture(departure: Departure): void {
     const streams = this.#communicator.streamsUnder(departure.path);
-    if (departure.path === "") {
-      this.#gone.add(departure.rank);
-      this.#farewellOf(departure.rank).resolve(departure.how);
-    }
+    if (departure.path === "") this.#gone.add(departure.rank);
+    for (const listener of this.#departureListeners) listener(departure);
     if (departure.path === "" || streams.length > 0) this.#departures.push(departure);
     for (const stream of streams) {
       stream.settle();

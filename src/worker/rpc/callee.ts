@@ -1,11 +1,10 @@
-import { messageOf } from "../../common/errors.js";
+import { inspect } from "node:util";
 import { didYouMean, listOf } from "../../common/wording.js";
-import { encodeMessage } from "./channel.js";
+import { decodeMessage, encodeMessage } from "./channel.js";
 
 export type RemoteFunctions = Record<string, (...args: never[]) => unknown>;
 
-export interface Request {
-  id: number;
+interface Request {
   name: string;
   args: unknown[];
 }
@@ -16,7 +15,7 @@ export interface ThrownError {
   stack: string | undefined;
 }
 
-export type Reply = { id: number; result: unknown; error?: undefined } | { id: number; error: ThrownError };
+export type Reply = { result: unknown; error?: undefined } | { error: ThrownError };
 
 /** Only an object's own functions are offered, so that no caller reaches `constructor` and its kin. */
 export function offered(functions: RemoteFunctions): Map<string, (...args: never[]) => unknown> {
@@ -32,15 +31,22 @@ export function offered(functions: RemoteFunctions): Map<string, (...args: never
   );
 }
 
+/** Anything can be thrown, and anything can be put in an error's fields. */
+function describeThrown(thrown: unknown): ThrownError {
+  const text = (value: unknown): string => (typeof value === "string" ? value : inspect(value));
+  if (!(thrown instanceof Error)) return { name: "Error", message: text(thrown), stack: undefined };
+  return { name: text(thrown.name), message: text(thrown.message), stack: text(thrown.stack) };
+}
+
 /** Runs a request, and gives its encoded reply. It never rejects. */
-export async function answer(functions: ReturnType<typeof offered>, { id, name, args }: Request): Promise<Buffer> {
+export async function answer(functions: ReturnType<typeof offered>, request: Buffer): Promise<Buffer> {
   try {
+    const { name, args } = decodeMessage<Request>(request, "its arguments");
     const fn = functions.get(name);
-    if (fn) return encodeMessage({ id, result: await fn(...(args as never[])) }, `the result of ${name}`);
+    if (fn) return encodeMessage({ result: await fn(...(args as never[])) }, `the result of ${name}`);
     const names = [...functions.keys()];
     throw new TypeError(`it has no such function, and offers ${listOf(names) || "none"}${didYouMean(name, names)}`);
   } catch (thrown) {
-    const { name = "Error", stack } = thrown instanceof Error ? thrown : {};
-    return encodeMessage({ id, error: { name, message: messageOf(thrown), stack } }, "the error");
+    return encodeMessage({ error: describeThrown(thrown) }, "the error");
   }
 }

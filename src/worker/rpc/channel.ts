@@ -1,9 +1,9 @@
-// A message is its length as a 32-bit number, followed by what `v8.serialize` makes of it. That takes data only.
+// A message is its length and its call's number, followed by what `v8.serialize` makes of it. That takes data only.
 import { deserialize, serialize } from "node:v8";
 import { messageOf } from "../../common/errors.js";
 import type { Connection } from "../transport/connection.js";
 
-const LENGTH_BYTES = 4;
+const [LENGTH_BYTES, ID_BYTES] = [4, 6];
 const MAX_MESSAGE_BYTES = 1 << 30;
 
 /** `what` names the message in the error, if it cannot be sent. */
@@ -18,27 +18,39 @@ export function encodeMessage(message: unknown, what: string): Buffer {
   throw new RangeError(`${what} cannot be sent: ${bytes.length} bytes is over the limit of 1 GiB; use several calls`);
 }
 
+/** V8 writes a few things that it cannot read back, such as a WebAssembly module or a very deep list. */
+export function decodeMessage<Message>(bytes: Buffer, what: string): Message {
+  try {
+    return deserialize(bytes);
+  } catch (error) {
+    throw new TypeError(`${what} cannot be read: ${messageOf(error)}`);
+  }
+}
+
 /** Whole messages over one connection, in both directions. */
-export class Channel<Incoming> {
+export class Channel {
   readonly #connection: Connection;
-  readonly #length = Buffer.alloc(LENGTH_BYTES);
-  /** The length, or the message that it announced. */
-  #reading: Buffer = this.#length;
+  readonly #header = Buffer.alloc(LENGTH_BYTES + ID_BYTES);
+  /** The header, or the message that it announced. */
+  #reading: Buffer = this.#header;
   #filled = 0;
 
-  constructor(connection: Connection, onMessage: (message: Incoming) => void, onClosed: () => void) {
+  constructor(connection: Connection, onMessage: (id: number, message: Buffer) => void, onClosed: () => void) {
     this.#connection = connection;
     connection.watch(() => {
-      for (let message = this.#read(); message; message = this.#read()) onMessage(deserialize(message));
+      for (let message = this.#read(); message; message = this.#read()) {
+        onMessage(this.#header.readUIntBE(LENGTH_BYTES, ID_BYTES), message);
+      }
       if (connection.isClosed) onClosed();
     });
   }
 
-  send(encoded: Buffer): void {
-    const length = Buffer.allocUnsafe(LENGTH_BYTES);
-    length.writeUInt32BE(encoded.length);
-    this.#connection.post(length);
-    this.#connection.post(encoded);
+  send(id: number, message: Buffer): void {
+    const header = Buffer.allocUnsafe(this.#header.length);
+    header.writeUInt32BE(message.length);
+    header.writeUIntBE(id, LENGTH_BYTES, ID_BYTES);
+    this.#connection.post(header);
+    this.#connection.post(message);
   }
 
   close(): void {
@@ -51,8 +63,8 @@ export class Channel<Incoming> {
       this.#filled += this.#connection.read(whole.subarray(this.#filled));
       if (this.#filled < whole.length) return undefined;
       this.#filled = 0;
-      this.#reading = whole === this.#length ? Buffer.allocUnsafeSlow(whole.readUInt32BE()) : this.#length;
-      if (whole !== this.#length) return whole;
+      this.#reading = whole === this.#header ? Buffer.allocUnsafeSlow(whole.readUInt32BE()) : this.#header;
+      if (whole !== this.#header) return whole;
     }
   }
 }

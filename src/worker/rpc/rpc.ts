@@ -1,4 +1,3 @@
-import { deserialize } from "node:v8";
 import { checkNoMoreArguments, checkOptionNames } from "../../common/arguments.js";
 import { type Deferred, deferred, formatSeconds, type WaitOptions, within } from "../../common/deadline.js";
 import { TimeoutError } from "../../common/errors.js";
@@ -9,8 +8,8 @@ import { WAIT_FOR_REASON_MS } from "../collectives/peer-watch.js";
 import { describePeer, describePeers, type Peer, PeerError } from "../errors.js";
 import type { ProcessGroup } from "../process-group.js";
 import { type PeerInfo, UnreachableError } from "../transport/connector.js";
-import { answer, offered, type RemoteFunctions, type Reply, type Request, type ThrownError } from "./callee.js";
-import { Channel, encodeMessage } from "./channel.js";
+import { answer, offered, type RemoteFunctions, type Reply, type ThrownError } from "./callee.js";
+import { Channel, decodeMessage, encodeMessage } from "./channel.js";
 
 /** A function that another rank ran threw an error. `stack` shows where, on that rank and then on this one. */
 export class RemoteError extends Error {
@@ -44,8 +43,8 @@ export interface Rpc<Functions extends RemoteFunctions = RemoteFunctions> {
 
 /** A link to a rank that this one calls, and the calls that wait for its replies. */
 interface Callee {
-  channel: Promise<Channel<Reply>>;
-  waiting: Map<number, Deferred<Reply>>;
+  channel: Promise<Channel>;
+  waiting: Map<number, Deferred<Buffer>>;
   failure?: unknown;
 }
 
@@ -66,14 +65,14 @@ class Endpoint {
   readonly #name: string;
   readonly #functions: ReturnType<typeof offered>;
   readonly #callees = new Map<number, Callee>();
-  readonly #channels = new Set<{ close(): void }>();
+  readonly #channels = new Set<Channel>();
   readonly #calls = new Set<Promise<unknown>>();
   #lastId = 0;
   #served = 0;
   #closing: Promise<void> | undefined;
   #end: { reason: unknown } | undefined;
 
-  constructor(group: Group, functions: RemoteFunctions) {
+  private constructor(group: Group, functions: RemoteFunctions) {
     const { communicator, members, path } = group.internals;
     this.#functions = offered(functions);
     this.#group = group;
@@ -81,8 +80,15 @@ class Endpoint {
     this.#peers = members.map((member) => communicator.peers[member]!);
     endpointCounts.set(group, (endpointCounts.get(group) ?? 0) + 1);
     this.#name = `${path}rpc-${endpointCounts.get(group)}`;
-    for (const { rank } of this.#peers) void this.#serve(rank);
-    void communicator.ended.then((reason) => this.#stop(reason));
+  }
+
+  static async open(group: Group, functions: RemoteFunctions): Promise<Endpoint> {
+    const endpoint = new Endpoint(group, functions);
+    await group.barrier();
+    // No sooner, since a function may use what the script sets up once initRpc has resolved, such as its result.
+    for (const { rank } of endpoint.#peers) void endpoint.#serve(rank);
+    void endpoint.#communicator.ended.then((reason) => endpoint.#stop(reason));
+    return endpoint;
   }
 
   async call(
@@ -103,12 +109,12 @@ class Endpoint {
     options.signal?.throwIfAborted();
     if (this.#end) throw this.#end.reason;
     const id = ++this.#lastId;
-    const request = encodeMessage({ id, name, args }, `the arguments for ${name}`);
+    const request = encodeMessage({ name, args }, `the arguments for ${name}`);
     const wait = { timeoutMs: options.timeoutMs ?? this.#communicator.timeoutMs, signal: options.signal };
     const replied = within(this.#send(peer, id, request), `${describePeer(peer)} to answer ${name}`, wait);
     this.#calls.add(replied);
     try {
-      const reply = await replied;
+      const reply = decodeMessage<Reply>(await replied, `the result of ${name}`);
       if (reply.error) throw new RemoteError(peer, name, reply.error);
       return reply.result;
     } finally {
@@ -119,7 +125,7 @@ class Endpoint {
 
   async close(options: WaitOptions = {}, ...extra: never[]): Promise<void> {
     checkOptions("rpc.close", options, extra);
-    this.#closing ??= this.#waitForAll(options).finally(() =>
+    this.#closing ??= this.#finish(options).finally(() =>
       this.#stop(new Error("remote calls are closed; make them before rpc.close()")),
     );
     return this.#closing;
@@ -128,22 +134,22 @@ class Endpoint {
   async #serve(caller: number): Promise<void> {
     const { connection } = await this.#communicator.connector.accept(caller, this.#name);
     if (this.#end) return connection.close();
-    const onRequest = (request: Request): void => {
+    const onRequest = (id: number, request: Buffer): void => {
       this.#served++;
-      void answer(this.#functions, request).then((reply) => channel.send(reply));
+      void answer(this.#functions, request).then((reply) => channel.send(id, reply));
     };
-    const channel: Channel<Request> = new Channel(connection, onRequest, () => {});
+    const channel: Channel = new Channel(connection, onRequest, () => {});
     this.#channels.add(channel);
   }
 
-  async #send(peer: PeerInfo, id: number, request: Buffer): Promise<Reply> {
-    if (peer.rank === this.#communicator.rank) return deserialize(await answer(this.#functions, deserialize(request)));
+  async #send(peer: PeerInfo, id: number, request: Buffer): Promise<Buffer> {
+    if (peer.rank === this.#communicator.rank) return answer(this.#functions, request);
     const callee = this.#callees.get(peer.rank) ?? this.#connect(peer);
     if (callee.failure) throw callee.failure;
-    const reply = deferred<Reply>();
+    const reply = deferred<Buffer>();
     callee.waiting.set(id, reply);
     callee.channel.then(
-      (channel) => channel.send(request),
+      (channel) => channel.send(id, request),
       () => {},
     );
     return reply.promise;
@@ -156,7 +162,7 @@ class Endpoint {
     };
     const channel = this.#communicator.connector.dial(peer, this.#name).then(({ connection }) => {
       const onClosed = (): void => onLost("died or left before it answered a remote call");
-      const opened = new Channel<Reply>(connection, (reply) => waiting.get(reply.id)?.resolve(reply), onClosed);
+      const opened = new Channel(connection, (id, reply) => waiting.get(id)?.resolve(reply), onClosed);
       this.#channels.add(opened);
       if (this.#end) opened.close();
       return opened;
@@ -167,33 +173,38 @@ class Endpoint {
     return callee;
   }
 
+  async #finish(options: WaitOptions): Promise<void> {
+    const communicator = this.#communicator;
+    const { timeoutMs = communicator.timeoutMs, signal } = options;
+    await within(Promise.allSettled(this.#calls), "the answers to this rank's remote calls", options);
+    communicator.throwIfEnded();
+    const ended = new AbortController();
+    void communicator.ended.then((reason) => ended.abort(reason));
+    const stopWatching = communicator.watch.watchDepartures(this.#group.internals.path, (rank, how) => {
+      const peer = this.#peers.find((member) => member.rank === rank);
+      if (peer) ended.abort(new PeerError(peer, `${how} before it called rpc.close()`));
+    });
+    const anySignal = signal ? AbortSignal.any([signal, ended.signal]) : ended.signal;
+    await this.#waitForAll({ timeoutMs, signal: anySignal }).finally(stopWatching);
+    await this.#group.barrier({ timeoutMs, signal });
+  }
+
   /** A server may wait here for hours, so it waits in the store, where a timeout does not end the group. */
-  async #waitForAll({ timeoutMs = this.#communicator.timeoutMs, signal }: WaitOptions): Promise<void> {
-    await Promise.allSettled(this.#calls);
-    this.#communicator.throwIfEnded();
+  async #waitForAll(wait: Required<WaitOptions>): Promise<void> {
     const store = this.#group.store.withPrefix(`tsrun/${this.#peers[0]!.port}/${this.#name}`);
     const keys = this.#peers.map(({ rank }) => `${rank}`);
-    const ended = new AbortController();
-    void this.#communicator.ended.then((reason) => ended.abort(reason));
-    for (const peer of this.#peers) {
-      void this.#communicator.watch
-        .departureOf(peer.rank)
-        .then((how) => ended.abort(new PeerError(peer, `${how} before it called rpc.close()`)));
-    }
-    const wait = { timeoutMs, signal: signal ? AbortSignal.any([signal, ended.signal]) : ended.signal };
     await store.set(`${this.#communicator.rank}`, "", { signal: wait.signal });
     for (;;) {
       const servedBefore = this.#served;
       try {
-        await store.wait(keys, wait);
-        return await this.#group.barrier({ timeoutMs, signal });
+        return await store.wait(keys, wait);
       } catch (error) {
         if (!(error instanceof TimeoutError) || this.#communicator.hasEnded) throw error;
         if (this.#served > servedBefore) continue;
         const closed = new Set(await store.listKeys({ signal: wait.signal }));
         const absent = describePeers(this.#peers.filter(({ rank }) => !closed.has(`${rank}`)));
         throw new TimeoutError(
-          `no remote call came for ${formatSeconds(timeoutMs)}, and ${absent} did not call rpc.close()`,
+          `no remote call came for ${formatSeconds(wait.timeoutMs)}, and ${absent} did not call rpc.close()`,
         );
       }
     }
@@ -222,7 +233,5 @@ export async function initRpc<Functions extends RemoteFunctions = RemoteFunction
 ): Promise<Rpc<Functions>> {
   checkNoMoreArguments("initRpc(group, functions)", extra);
   if (!(group instanceof Group)) throw new TypeError("initRpc's first argument must be a process group");
-  const endpoint = new Endpoint(group, functions as RemoteFunctions);
-  await group.barrier();
-  return endpoint as Rpc<Functions>;
+  return (await Endpoint.open(group, functions as RemoteFunctions)) as Rpc<Functions>;
 }

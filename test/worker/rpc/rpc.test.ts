@@ -1,4 +1,5 @@
 import { expect, test } from "vitest";
+import { deferred } from "../../../src/common/deadline.js";
 import { initRpc, PeerError, RemoteError, TimeoutError } from "../../../src/worker/index.js";
 import { onEach, openGroups } from "../../support/ranks.js";
 import { exitCodes, startRanks } from "../collectives/rank-processes.js";
@@ -110,3 +111,52 @@ test.each(['process.kill(process.pid, "SIGKILL")', "process.exit(0)"])(
     expect(ranks[0].records).toEqual(Array(2).fill({ name: "PeerError", rank: 1 }));
   },
 );
+
+test("close() names a rank that closed only its subgroup", async () => {
+  const groups = await openGroups(2);
+  const pair = await onEach(groups, (group) => group.subgroup([0, 1]));
+  const rpcs = await onEach(pair, (group) => initRpc(group));
+  await pair[1].close();
+  await expect(rpcs[0].close()).rejects.toThrow(/^rank 1 .* closed the subgroup before it called rpc.close/);
+});
+
+test("close() keeps to its timeout and its signal while this rank's own calls are unanswered", async () => {
+  const { rpcs } = await open(2, () => ({ never }));
+  const calls = Promise.allSettled(rpcs.map((rpc, rank) => rpc.call(1 - rank, "never")));
+  await Promise.all([
+    expect(rpcs[0].close({ timeoutMs: 20 })).rejects.toThrow("waiting for the answers to this rank's remote calls"),
+    expect(rpcs[1].close({ signal: AbortSignal.abort(new Error("enough")) })).rejects.toThrow("enough"),
+  ]);
+  expect((await calls).map(({ status }) => status)).toEqual(["rejected", "rejected"]);
+});
+
+test("no function runs before its own rank's initRpc has resolved", async () => {
+  const [early, late] = await openGroups(2);
+  const lateBarrier = deferred();
+  const barrier = late.barrier.bind(late);
+  late.barrier = () => barrier().then(() => lateBarrier.promise);
+  let isOpen = false;
+  const opening = initRpc(late, { isOpen: () => isOpen }).then(() => (isOpen = true));
+  const answer = (await initRpc(early)).call(1, "isOpen");
+  // Each is a round trip, and together they take longer than the call would.
+  for (let trip = 0; trip < 20; trip++) await early.store.set("key", "");
+  lateBarrier.resolve();
+  await opening;
+  expect(await answer).toBe(true);
+});
+
+test("what cannot be read back, and a throw of anything at all, reject only their own call", async () => {
+  const unreadable = new WebAssembly.Module(Uint8Array.of(0, 97, 115, 109, 1, 0, 0, 0));
+  const { rpcs } = await open(2, () => ({
+    echo: (value) => value,
+    unreadable: () => unreadable,
+    bare: () => Promise.reject(Object.assign(Object.create(null), { code: 5 })),
+    odd: () => Promise.reject(Object.assign(new Error("odd"), { name: Symbol(), stack: 7 })),
+  }));
+  const [rpc] = rpcs;
+  await expect(rpc.call(1, "echo", [unreadable])).rejects.toThrow(/arguments (for echo )?cannot be/);
+  await expect(rpc.call(1, "unreadable")).rejects.toThrow("the result of unreadable cannot be");
+  await expect(rpc.call(1, "bare")).rejects.toThrow("code: 5");
+  await expect(rpc.call(1, "odd")).rejects.toThrow(/^odd failed on rank 1 .*: odd$/);
+  expect(await rpc.call(1, "echo", [7])).toBe(7);
+});
