@@ -248,7 +248,7 @@ export class Group implements ProcessGroup {
   #run<T>(call: Call, input: Values, output: Values, options: WaitOptions | undefined, result: T): Promise<T> {
     this.#checkOpen();
     if (this.#order.isFree) return this.#stream.run(call, input, output, options, result);
-    return this.#order.enqueue(() => this.#stream.run(call, input, output, options, result), { exclusive: false });
+    return this.#enqueue(() => this.#stream.run(call, input, output, options, result), options, { exclusive: false });
   }
 
   /** Runs a call whose result is another array, `times / parts` as long as its input. */
@@ -275,7 +275,16 @@ export class Group implements ProcessGroup {
   #exclusively<T>(operation: Operation, options: WaitOptions | undefined, start: () => Promise<T>): Promise<T> {
     checkCallOptions(operation, options);
     this.#checkOpen();
-    return this.#order.enqueue(start, { exclusive: true });
+    return this.#enqueue(start, options, { exclusive: true });
+  }
+
+  /** A call's own timeout and signal hold while it waits for its turn too. */
+  #enqueue<T>(start: () => Promise<T>, options: WaitOptions | undefined, turn: { exclusive: boolean }): Promise<T> {
+    const stopWatching = options?.timeoutMs || options?.signal ? this.#stream.watch(options) : undefined;
+    return this.#order.enqueue(() => {
+      stopWatching?.();
+      return start();
+    }, turn);
   }
 
   #message(call: Call, values: Values, from: number, to: number, options: WaitOptions | undefined): Promise<void> {

@@ -98,7 +98,7 @@ export class Stream {
     }
     const { promise, resolve, reject } = deferred<unknown>();
     const uses = usesOf(prepared, input, output);
-    const stopWatching = this.#watch(options);
+    const stopWatching = this.watch(options, this.started);
     const arrays = [input, output] as const;
     this.#pending.push({ promise, resolve, reject, prepared, arrays, uses, copies, result, ticket, stopWatching });
     for (const use of uses) this.#inUse.add(use);
@@ -119,6 +119,22 @@ export class Stream {
     if (!isIntact || fault === state.BAD_PLAN) this.#host.abort(lostArrayError(this.currentCall!));
     else if (fault === state.LINK_LOST) watch.onLinkLost(peer, "closed its connection");
     else watch.onMismatch(this, peer, decodeHeader(new Float64Array(status.buffer, 4 * state.THEIR_HEADER)));
+  }
+
+  /**
+   * Ends the group if a call's time runs out or its signal aborts, until the function that this gives is called. A call
+   * that waits for its turn has no `sequence` yet. The timer is also what keeps the process alive meanwhile.
+   */
+  watch({ timeoutMs = this.#host.timeoutMs, signal }: WaitOptions = {}, sequence?: number): () => void {
+    const onTimeout = (): void => this.#host.watch.onTimeout(this, sequence ?? this.started, timeoutMs);
+    const onAbort = (): void => this.#host.abort(signal?.reason);
+    const timer = setTimeout(onTimeout, Math.min(timeoutMs, MAX_TIMER_MS));
+    if (signal?.aborted) onAbort();
+    else signal?.addEventListener("abort", onAbort);
+    return () => {
+      clearTimeout(timer);
+      signal?.removeEventListener("abort", onAbort);
+    };
   }
 
   /** Resolves once the calls made so far have settled. */
@@ -183,19 +199,6 @@ export class Stream {
     this.#owner.bytesSent += prepared.bytesSent;
     const waited = Atomics.exchange(this.runner.status, state.WAITED_MICROSECONDS, 0) >>> 0;
     recordEnd(ticket, "completed", performance.now(), waited / 1000);
-  }
-
-  /** The timer is also what keeps the process alive while a call is pending. */
-  #watch({ timeoutMs = this.#host.timeoutMs, signal }: WaitOptions = {}): () => void {
-    const sequence = this.started;
-    const onTimeout = (): void => this.#host.watch.onTimeout(this, sequence, timeoutMs);
-    const onAbort = (): void => this.#host.abort(signal?.reason);
-    const timer = setTimeout(onTimeout, Math.min(timeoutMs, MAX_TIMER_MS));
-    signal?.addEventListener("abort", onAbort);
-    return () => {
-      clearTimeout(timer);
-      signal?.removeEventListener("abort", onAbort);
-    };
   }
 }
 

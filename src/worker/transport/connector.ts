@@ -164,7 +164,9 @@ export class Connector {
   async #admit(connection: Connection): Promise<void> {
     if (this.#strangers.size >= MAX_STRANGERS) this.#strangers.values().next().value?.close();
     this.#strangers.add(connection);
-    const timer = setTimeout(() => connection.close(), GREETING_TIMEOUT_MS).unref();
+    // After a long computation timers fire first, so a greeting that is waiting in the socket gets a turn to be read.
+    const dropIfSilent = (): void => void (this.#strangers.has(connection) && connection.close());
+    const timer = setTimeout(() => setImmediate(dropIfSilent), GREETING_TIMEOUT_MS).unref();
     const frame = await connection.greeting;
     clearTimeout(timer);
     this.#strangers.delete(connection);

@@ -119,3 +119,14 @@ test("a scatter whose root passes a wrong source fails on every rank", async () 
     expect(error.message).toContain("a Float32Array of 4 values, not a Float32Array of 3");
   }
 });
+
+test.each([
+  ["timeout", () => ({ timeoutMs: 20 }), /timed out after 0.02 s: rank 1 .* did not arrive/],
+  ["signal", () => ({ signal: AbortSignal.timeout(20) }), /aborted due to timeout/],
+  ["aborted signal", () => ({ signal: AbortSignal.abort(new Error("enough")) }), /enough/],
+])("a call that waits behind a call on objects keeps to its %s", async (_, options, message) => {
+  const [group] = await openGroups(2);
+  const first = failureOf(group.allGatherObject("never answered"));
+  await expect(group.allReduce(floats(1), options())).rejects.toThrow(message);
+  expect((await first).message).toMatch(message);
+});

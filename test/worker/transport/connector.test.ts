@@ -1,6 +1,6 @@
 import { once } from "node:events";
 import { connect } from "node:net";
-import { expect, onTestFinished, test } from "vitest";
+import { expect, onTestFinished, test, vi } from "vitest";
 import { FRAME_BYTES } from "../../../src/worker/transport/connection.js";
 import { Connector, discard } from "../../../src/worker/transport/connector.js";
 import { seal } from "../../../src/worker/transport/handshake.js";
@@ -61,4 +61,20 @@ test("a port that is closed is reported with its address", async () => {
   second.connector.close();
   const message = `cannot be reached at 127.0.0.1:${second.card.port} by rank 0: ECONNREFUSED`;
   await expect(first.connector.dial(second.card, "calls")).rejects.toThrow(message);
+});
+
+test("a greeting that arrived while the listener was computing is not too late", async () => {
+  const { connector, card } = await listening(1);
+  vi.useFakeTimers({ toFake: ["setTimeout", "clearTimeout"] });
+  onTestFinished(() => void vi.useRealTimers());
+  const socket = connect(card.port, "127.0.0.1").on("error", () => {});
+  onTestFinished(() => socket.destroy());
+  await once(socket, "connect");
+  do await new Promise(setImmediate);
+  while (vi.getTimerCount() === 0);
+  socket.write(seal({ token: "token", secret: card.secret }, { from: 0, name: "calls" }));
+  vi.runAllTimers();
+  const first = await Promise.race(["data", "close"].map((event) => once(socket, event).then(() => event)));
+  expect(first).toBe("data");
+  discard(await connector.accept(0, "calls"));
 });
