@@ -5,6 +5,7 @@ import { byteLengthOf, type Graph, type Node, sizeOf, type Value } from "../grap
 import { BLOCKED } from "../lower/conv-blocked.js";
 import { ownerOf } from "../schedule/aliases.js";
 import { isHalf } from "../schedule/order.js";
+import { isGiven, peakOf } from "../schedule/peak.js";
 import { sinkSide, Vertex } from "./min-cut.js";
 
 /** Below this peak, a program's time matters more than its memory. */
@@ -30,26 +31,6 @@ const PASSES = new Map([
 /** A cast to or from half precision is made in the same pass as its neighbour. */
 const passesOf = ({ op, inputs, outputs }: Node): number | undefined =>
   op === "Cast" && [...inputs, ...outputs].some(isHalf) ? 0 : PASSES.get(op);
-
-const isGiven = ({ op }: Node): boolean => op === "input" || op === "constant";
-
-/** The most bytes in use at once, and the first node after that moment. Results have arrays of their own. */
-function peakOf(nodes: readonly Node[], roots: readonly Value[]): { bytes: number; next: number } {
-  const seen = new Set(roots.map(ownerOf));
-  const results = new Set(seen);
-  const peak = { bytes: 0, next: 0 };
-  let bytes = 0;
-  for (let at = nodes.length - 1; at >= 0; at--) {
-    const { inputs, outputs } = nodes[at]!;
-    for (const value of outputs) if (!results.has(value) && seen.delete(value)) bytes -= byteLengthOf(value);
-    for (const value of inputs.map(ownerOf)) {
-      if (!isGiven(value.node) && !seen.has(value)) bytes += byteLengthOf(value);
-      if (!isGiven(value.node)) seen.add(value);
-    }
-    if (bytes > peak.bytes) Object.assign(peak, { bytes, next: at });
-  }
-  return peak;
-}
 
 /** The nodes that read float inputs, or what comes from those alone. */
 function readersOfWeights(nodes: readonly Node[]): Set<Node> {

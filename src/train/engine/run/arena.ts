@@ -1,7 +1,7 @@
 // The space in which programs keep their activations. One arena serves all programs of a process, one run at a time.
 // A run that starts while another is waiting for the host gets a second one, since waiting for the first could deadlock.
 import { engineAddon } from "./addon.js";
-import { ALIGNMENT, allocateBytes, trackMemory } from "./memory.js";
+import { ALIGNMENT, allocateBytes, checkRoom, trackMemory } from "./memory.js";
 
 export interface Arena {
   readonly buffer: ArrayBuffer;
@@ -13,7 +13,9 @@ export interface Arena {
 /** Smallest first. */
 const idle: Arena[] = [];
 let totalBytes = 0;
-trackMemory(idle, () => ({ activations: totalBytes }));
+/** The most that a run has had the Node binding allocate for itself. */
+let workingBytes = 0;
+trackMemory(idle, () => ({ activations: totalBytes + workingBytes }));
 
 /** The size of all arenas together. */
 export function arenaBytes(): number {
@@ -43,4 +45,20 @@ export function borrowArena(bytes: number): Arena {
 export function returnArena(arena: Arena): void {
   idle.push(arena);
   idle.sort((a, b) => a.bytes - b.bytes);
+}
+
+/**
+ * The Node binding allocates a stage's inner values itself, and the kernel would kill the process rather than refuse
+ * them. Only growth is checked, since the allocator may still hold what earlier runs used.
+ */
+export function claimWorkingSpace(bytes: number): void {
+  const before = workingBytes;
+  if (bytes <= before) return;
+  workingBytes = bytes;
+  try {
+    checkRoom(bytes - before, "more activations");
+  } catch (error) {
+    workingBytes = before;
+    throw error;
+  }
 }

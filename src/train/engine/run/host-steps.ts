@@ -38,8 +38,15 @@ function start(run: Run, flat: Value, name: string, call: () => Promise<void>): 
   run.started.set(flat, started);
 }
 
+function copyArgument({ batch }: RunContext, position: number, target: Elements): void {
+  if (batch[position]!.length !== target.length) {
+    throw new Error(`argument ${position + 1} was transferred or resized; leave it alone until the call has settled`);
+  }
+  copyElements(batch[position]!, target);
+}
+
 function fill(value: Value, source: number | Filler): Action {
-  if (typeof source === "number") return (run) => copyElements(run.context.batch[source]!, arrayOf(run, value));
+  if (typeof source === "number") return (run) => copyArgument(run.context, source, arrayOf(run, value));
   return (run) => span("fill", "host", () => void source(arrayOf(run, value), run.context));
 }
 
@@ -98,7 +105,10 @@ export function actionFor(step: HostStep, layout: Layout): Action {
     case "milestone": {
       const targets = layout.targets[step.index]!;
       return (run) => {
-        for (const [at, target] of targets.entries()) copyUnlessThere(arrayOf(run, inputs[at]!), target);
+        for (const [at, target] of targets.entries()) {
+          if (typeof target === "function") target(arrayOf(run, inputs[at]!));
+          else copyUnlessThere(arrayOf(run, inputs[at]!), target);
+        }
         run.onMilestone?.(step.index);
       };
     }

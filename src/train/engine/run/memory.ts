@@ -53,21 +53,26 @@ export class OutOfMemoryError extends Error {
   }
 }
 
+const noRoomFor = (what: string, bytes: number): string => `there is no room for ${what}, ${describeBytes(bytes)}`;
+
+export function checkRoom(bytes: number, what: string): void {
+  const left = bytes >= MIB ? freeBytes() : bytes;
+  if (bytes > left)
+    throw new OutOfMemoryError(`${noRoomFor(what, bytes)}, in the ${describeBytes(left)} that are left`);
+}
+
 /** Zeros that are really there, and so counted by the next call. */
 export function allocateBytes(bytes: number, what: string): ArrayBuffer {
-  const isLarge = bytes >= MIB;
-  const left = isLarge ? freeBytes() : bytes;
-  const problem = (): string => `there is no room for ${what}, ${describeBytes(bytes)}`;
-  if (bytes > left) throw new OutOfMemoryError(`${problem()}, in the ${describeBytes(left)} that are left`);
+  checkRoom(bytes, what);
   let buffer: ArrayBuffer;
   try {
     buffer = new ArrayBuffer(bytes);
   } catch (cause) {
-    throw new OutOfMemoryError(problem(), { cause });
+    throw new OutOfMemoryError(noRoomFor(what, bytes), { cause });
   }
   // Another thread may be computing on it.
   markAsUntransferable(buffer);
-  if (isLarge) {
+  if (bytes >= MIB) {
     const view = new DataView(buffer);
     for (let at = 0; at < bytes; at += PAGE_BYTES) view.setUint8(at, 0);
     // Asked for first, huge pages can take five times as long to come on a virtual machine. Now the kernel merges the

@@ -2,14 +2,16 @@ import { bytesPerElement } from "../../../worker/element-types.js";
 import type { Elements, Value } from "../graph/graph.js";
 import { offsetInOwner, ownerOf } from "../schedule/aliases.js";
 import { type Layout, layOut, type Output, type ProgramOptions } from "../schedule/layout.js";
+import type { OutputTarget } from "../schedule/memory-plan.js";
 import type { Stage, Step } from "../schedule/stages.js";
 import type { RunContext, Trace } from "../tensor/trace.js";
-import { type Arena, borrowArena, returnArena } from "./arena.js";
+import { type Arena, borrowArena, claimWorkingSpace, returnArena } from "./arena.js";
 import type { Device, DeviceArray, Stored } from "./gpu.js";
 import { type Action, actionFor, callNameOf, type Run } from "./host-steps.js";
 import { elementsIn } from "./memory.js";
 import { backendFor, keepsArrays, Session } from "./session.js";
 import { Storage } from "./storage.js";
+import { changingWeights, readingWeights } from "./weight-lock.js";
 
 /** The next values of a run's variables. Call one of the two methods. */
 export interface DeferredRun {
@@ -24,6 +26,7 @@ export class Program {
   readonly #guards: Trace["guards"];
   readonly #checks: Trace["checks"];
   readonly #layout: Layout;
+  readonly #needsPeers: boolean;
   readonly #actions: Action[] = [];
   readonly #sessions: Session[] = [];
   /** Every value that a step reads or writes. */
@@ -36,6 +39,7 @@ export class Program {
     this.#guards = trace.guards;
     this.#checks = pure ? [] : trace.checks;
     this.#layout = layout;
+    this.#needsPeers = trace.communicates || layout.fetches.size > 0 || layout.consumed.length > 0;
     this.hostCallNames = layout.steps.flatMap((step) => callNameOf(step, layout) ?? []);
     const portsOf = (steps: Step[]): Value[] => steps.flatMap(({ inputs, outputs }) => [...inputs, ...outputs]);
     const onHost = new Set(portsOf(layout.steps.filter(({ kind }) => kind !== "stage")));
@@ -50,7 +54,7 @@ export class Program {
   /** Each list of outputs is a milestone, which `run` reports as soon as it and those before it are written. */
   static async compile(
     trace: Trace,
-    milestones: readonly (readonly Output[])[],
+    milestones: readonly (readonly Output<OutputTarget>[])[],
     options: ProgramOptions = {},
   ): Promise<Program> {
     const { device } = trace.target;
@@ -83,9 +87,9 @@ export class Program {
     return this.#guards.every((holds) => holds());
   }
 
-  /** The space that a run takes in the arena. */
+  /** The space that a run's activations take on the host. */
   get plannedBytes(): number {
-    return this.#layout.bytes;
+    return this.#layout.bytes + this.#layout.workingBytes;
   }
 
   check(batch: readonly Elements[]): void {
@@ -94,12 +98,22 @@ export class Program {
 
   /** Variables take their new values only after the whole run has succeeded. */
   async run(context: RunContext, onMilestone?: (index: number) => void): Promise<void> {
-    (await this.runDeferred(context, onMilestone)).commit();
+    const { commit } = await this.runDeferred(context, onMilestone);
+    if (this.#layout.updates.length > 0) await changingWeights(commit);
   }
 
   /** As `run`, but the caller decides whether the variables change. If it fails, no host call is still running. */
-  async runDeferred(context: RunContext, onMilestone?: (index: number) => void): Promise<DeferredRun> {
-    const arena = borrowArena(this.plannedBytes);
+  runDeferred(context: RunContext, onMilestone?: (index: number) => void): Promise<DeferredRun> {
+    const run = (): Promise<DeferredRun> => this.#execute(context, onMilestone);
+    return this.#needsPeers ? run() : readingWeights(run);
+  }
+
+  release(): void {
+    for (const session of this.#sessions.splice(0)) session.release();
+  }
+
+  async #execute(context: RunContext, onMilestone?: (index: number) => void): Promise<DeferredRun> {
+    const arena = borrowArena(this.#layout.bytes);
     const values = this.#valuesIn.get(arena) ?? this.#placeIn(arena);
     const run: Run = { context, values, started: new Map(), onMilestone };
     try {
@@ -107,6 +121,7 @@ export class Program {
         const stored = device ? storage.onDevice(device) : storage.read();
         values.set(value, stored instanceof Promise ? await stored : stored);
       }
+      claimWorkingSpace(this.#layout.workingBytes);
       for (const action of this.#actions) {
         const result = action(run);
         if (result) await result;
@@ -120,10 +135,6 @@ export class Program {
       for (const { value } of this.#variables) values.delete(value);
       returnArena(arena);
     }
-  }
-
-  release(): void {
-    for (const session of this.#sessions.splice(0)) session.release();
   }
 
   /** An array for each port whose place does not change from run to run. */

@@ -4,15 +4,16 @@ import { dense, type View } from "../graph/view.js";
 import { rewrite } from "../rewrite/rewrite.js";
 import type { Storage } from "../run/storage.js";
 import type { HostCall, Source, Trace } from "../tensor/trace.js";
-import { type MemoryPlan, planMemory } from "./memory-plan.js";
+import { type MemoryPlan, type OutputTarget, planMemory } from "./memory-plan.js";
 import { runOrder } from "./order.js";
+import { workingBytesOf } from "./peak.js";
 import { type Backend, planSteps, type Step } from "./stages.js";
 import { type Consumed, type Prefetched, withFetches } from "./transfers.js";
 
-/** Something that a program computes, and the array that it is written to. */
-export interface Output {
+/** Something that a program computes, and where it goes. */
+export interface Output<Target extends OutputTarget = Elements> {
   view: View;
-  target: Elements;
+  target: Target;
 }
 
 export interface ProgramOptions {
@@ -33,8 +34,10 @@ export interface Layout extends MemoryPlan {
   hostCalls: Map<Node, HostCall>;
   fetches: Map<Node, Prefetched>;
   consumed: readonly Consumed[];
-  /** For each milestone, its outputs' arrays. */
-  targets: Elements[][];
+  /** For each milestone, where its outputs go. */
+  targets: OutputTarget[][];
+  /** What the Node binding allocates beside the arena. */
+  workingBytes: number;
   /** The variables' next values. */
   updates: { value: Value; storage: Storage; shared: boolean }[];
 }
@@ -47,7 +50,7 @@ function readDirectly(node: Node): void {
 
 export function layOut(
   trace: Trace,
-  milestones: readonly (readonly Output[])[],
+  milestones: readonly (readonly Output<OutputTarget>[])[],
   { prefetched = [], backwardStart, consumed = [], pure = false }: ProgramOptions,
   { backend, onDevice }: { backend: Backend; onDevice: boolean },
 ): Layout {
@@ -115,5 +118,7 @@ export function layOut(
     onDevice,
   });
   const updates = assignments.map(([storage, { shared }], at) => ({ value: results[at]!, storage, shared }));
-  return { ...plan, steps, sources, hostCalls, fetches, consumed, targets, updates };
+  const copying = backend === "binding" ? steps.filter((step) => step.kind === "stage") : [];
+  const workingBytes = copying.reduce((most, stage) => Math.max(most, workingBytesOf(stage)), 0);
+  return { ...plan, workingBytes, steps, sources, hostCalls, fetches, consumed, targets, updates };
 }

@@ -9,9 +9,12 @@ const ELEMENTWISE = new Set("Abs Add Div Erf Exp Log Max Min Mul Neg Reciprocal 
 /** Other operators whose kernel gives the right result when this input and the output are one array. */
 const OVERWRITTEN_INPUT: Record<string, number> = { Softmax: 0, ScatterElements: 0, ScatterND: 0, Gemm: 2 };
 
+/** The array that an output is written to, or a function that is lent its elements for the length of the call. */
+export type OutputTarget = Elements | ((elements: Elements) => void);
+
 export interface Demands {
-  /** For each milestone, the array that each of its values is to end up in. */
-  targets: readonly (readonly Elements[])[];
+  /** For each milestone, where each of its values goes. */
+  targets: readonly (readonly OutputTarget[])[];
   /** For each consumer, where in its flat array each value is to end up. */
   offsets: readonly (readonly number[])[];
   /** Read after the last step. */
@@ -67,10 +70,9 @@ export function planMemory(steps: readonly Step[], demands: Demands): MemoryPlan
       for (const [position, value] of step.inputs.map(ownerOf).entries()) {
         if (!canMove(value, at)) continue;
         const offset = Float32Array.BYTES_PER_ELEMENT * (demands.offsets[step.index]?.[position] ?? 0);
-        homes.set(
-          value,
-          step.kind === "consume" ? { within: step.outputs[0]!, offset } : demands.targets[step.index]![position]!,
-        );
+        const home =
+          step.kind === "consume" ? { within: step.outputs[0]!, offset } : demands.targets[step.index]![position]!;
+        if (typeof home !== "function") homes.set(value, home);
       }
     }
     for (const result of demands.inPlace ? step.outputs : []) {

@@ -1,10 +1,12 @@
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, onTestFinished, test, vi } from "vitest";
+import { deferred } from "../../../../src/common/deadline.js";
 import { dense, viewOf } from "../../../../src/train/engine/graph/view.js";
 import { engineAddon } from "../../../../src/train/engine/run/addon.js";
 import { arenaBytes } from "../../../../src/train/engine/run/arena.js";
 import { recordProfile, span } from "../../../../src/train/engine/run/profile.js";
+import { loadRuntime } from "../../../../src/train/engine/run/runtime.js";
 import { activationCheckpoint } from "../../../../src/train/engine/tensor/activation-checkpoint.js";
 import { tensorOf } from "../../../../src/train/engine/tensor/tensor.js";
 import * as ts from "../../../../src/train/index.js";
@@ -20,12 +22,12 @@ const BYTES = 4 * 128 * 128;
 const same = (a, b) =>
   Buffer.from(a.buffer, a.byteOffset, a.byteLength).equals(Buffer.from(b.buffer, b.byteOffset, b.byteLength));
 
-function pause(trace, x, call) {
+function pause(trace, x, call, options = {}) {
   const copyAfterCall = async ([input], [output]) => {
     await call();
     output.set(input);
   };
-  return tensorOf(trace.onHost([x.view], [x], copyAfterCall)[0]);
+  return tensorOf(trace.onHost([x.view], [x], copyAfterCall, options)[0]);
 }
 
 describeBothBackends("a program", () => {
@@ -70,6 +72,39 @@ describeBothBackends("a program", () => {
     ).toBe(true);
   });
 
+  test("sees the weights of one step, even if a trainer takes another meanwhile", async () => {
+    const model = new ts.Linear(1, 1, { bias: false });
+    model.weight.write([5]);
+    const optimizer = new ts.SGD(model.parameters(), { lr: 1 });
+    const trainer = new ts.DataParallel(model, { optimizer, loss: (x) => model.forward(x).sum() });
+    const one = { shape: [1, 1], data: Float32Array.of(1) };
+    await trainer.step(one);
+    const updating = deferred();
+    const { coefficients } = optimizer.rule;
+    const spy = vi.spyOn(optimizer.rule, "coefficients").mockImplementation((...settings) => {
+      setImmediate(updating.resolve);
+      return coefficients(...settings);
+    });
+    onTestFinished(() => spy.mockRestore());
+    const { run, targets } = await programOf([one], (trace, x) => {
+      const first = pause(trace, model.forward(x), () => updating.promise, { local: true });
+      return { milestones: [[model.forward(first)]] };
+    });
+    await Promise.all([run(), trainer.step(one)]);
+    expect([targets[0][0][0], (await model.weight.read()).data[0]]).toEqual([4 * 4, 3]);
+  });
+
+  test("refuses a batch that shrinks or is transferred while it runs", async () => {
+    const buffer = new ArrayBuffer(8, { maxByteLength: 8 });
+    const { run } = await programOf([{ shape: [2], data: new Float32Array(buffer) }], (_, x) => ({
+      milestones: [[x.neg()]],
+    }));
+    buffer.resize(4);
+    await expect(run()).rejects.toThrow("argument 1 was transferred or resized");
+    structuredClone(buffer, { transfer: [buffer] });
+    await expect(run()).rejects.toThrow("argument 1 was transferred or resized");
+  });
+
   test("changes buffers only when it has succeeded and is committed", async () => {
     const [a, b] = [new ts.ModuleBuffer([1], 1), new ts.ModuleBuffer([1], 2)];
     const values = async () => [(await a.read()).data[0], (await b.read()).data[0]];
@@ -82,9 +117,9 @@ describeBothBackends("a program", () => {
     });
     await expect(program.run(context)).rejects.toThrow("no peer");
     (await program.runDeferred(context)).discard();
-    const deferred = await program.runDeferred(context);
+    const changes = await program.runDeferred(context);
     expect(await values()).toEqual([1, 2]);
-    deferred.commit();
+    changes.commit();
     expect(await values()).toEqual([2, 10]);
   });
 
@@ -108,7 +143,8 @@ describeBothBackends("a program", () => {
     });
     await run();
     expect(targets[0][0][0]).toBeCloseTo(rounded * (2 ** 16 - 1), 1);
-    expect(program.plannedBytes).toBeLessThan(10 * BYTES);
+    // The saved values take 8, where float32 would take 16. The Node binding adds two copies of one.
+    expect(program.plannedBytes).toBeLessThan((loadRuntime().direct ? 10 : 12) * BYTES);
   });
 
   test("is shown in a profile, beside other work", async () => {

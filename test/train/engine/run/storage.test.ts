@@ -4,7 +4,7 @@ import { allocateLarge, trackMemory } from "../../../../src/train/engine/run/mem
 import * as ts from "../../../../src/train/index.js";
 import { roomIn } from "../../../../src/worker/memory.js";
 import { lazyTensor } from "../../../../src/worker/state/tensors.js";
-import { describeWith } from "../../../support/peers.js";
+import { describeBothBackends } from "./backends.js";
 
 const counting = () => vi.fn((target, start) => target.set(target.map((_, at) => start + at)));
 const valuesOf = async (variable) => [...(await variable.read()).data];
@@ -75,12 +75,11 @@ test("too little memory is an error that gives the plan", () => {
   expect(() => allocateLarge({ shape: [2 ** 22, 2 ** 22], dtype: "float32" })).toThrow(plan);
 });
 
-// Without the addon, ONNX Runtime allocates most activations itself.
-describeWith(["compiler"], "the planned space", () => {
+describeBothBackends("the planned space", () => {
   test("is refused if it does not fit, and a smaller batch then runs", async () => {
     const outer = ts.compile((x) => x.unsqueeze(0).sub(x.unsqueeze(1)).exp().unsqueeze(2).mul(x).tanh().sum());
     const error = await outer({ data: new Float32Array(2 ** 14), shape: [2 ** 14] }).catch((thrown) => thrown);
-    expect(error.message).toMatch(/^out of memory: there is no room for the activations/);
+    expect(error.message).toMatch(/^out of memory: there is no room for (the|more) activations/);
     expect(error.planned.activations).toBeGreaterThan(2 ** 44);
     expect((await outer({ data: new Float32Array(2), shape: [2] })).data[0]).toBe(0);
   });
