@@ -1,13 +1,12 @@
 import type { HostTensor } from "../../worker/state/stateful.js";
 import { batchTensors } from "../engine/compile.js";
 import { selectDevice } from "../engine/device.js";
-import { allocate } from "../engine/graph/graph.js";
 import type { View } from "../engine/graph/view.js";
 import type { Batch } from "../engine/run/batch.js";
+import { CopiedOutput } from "../engine/run/copied-output.js";
 import { type DeferredRun, Program } from "../engine/run/program.js";
 import type { Storage } from "../engine/run/storage.js";
 import { targetFor } from "../engine/run/target.js";
-import type { Output } from "../engine/schedule/layout.js";
 import { autocast } from "../engine/tensor/autocast.js";
 import { backward } from "../engine/tensor/backward.js";
 import { withGroup } from "../engine/tensor/collectives.js";
@@ -77,11 +76,7 @@ function sumOfNewBuffers(trace: Trace): View[] {
   return sums.length > 0 ? [sums.reduce((total, sum) => total.add(sum)).view] : [];
 }
 
-const toOutput = (view: View): Output => ({ view, target: allocate(view) });
-const copyOf = ({ view, target }: Output): HostTensor => ({
-  data: target.slice() as HostTensor["data"],
-  shape: view.shape,
-});
+const toOutput = (view: View): CopiedOutput => new CopiedOutput(view);
 
 export async function compileBackwardPass(training: Training, strategy: Strategy, batch: Batch): Promise<BackwardPass> {
   const { options } = training;
@@ -112,8 +107,8 @@ export async function compileBackwardPass(training: Training, strategy: Strategy
 
   const divisor = options.countSamples ? undefined : await findDivisor(trace, results[0]!.view, training.model);
   const { milestones, consumed } = strategy.gradients.plan(trace, gradients);
-  milestones.at(-1)!.push(...results, ...inputGradients, ...bufferSums);
-  const program = await Program.compile(trace, milestones, {
+  const last = [...milestones.at(-1)!, ...results, ...inputGradients, ...bufferSums];
+  const program = await Program.compile(trace, [...milestones.slice(0, -1), last], {
     prefetched: strategy.plan?.(trace),
     consumed,
     backwardStart,
@@ -129,12 +124,13 @@ export async function compileBackwardPass(training: Training, strategy: Strategy
     async run(context, factor, onBucketReady) {
       seed.factor = factor;
       const bufferChanges = await program.runDeferred(context, onBucketReady);
-      const unscaled = ({ view, target }: Output): HostTensor => ({
-        data: (target as Float32Array).map((value) => value / factor),
-        shape: view.shape,
-      });
-      const [loss, outputs] = [Number(results[0]!.target[0]), results.slice(1).map(copyOf)];
-      const areBuffersFinite = bufferSums.every(({ target }) => Number.isFinite(target[0]));
+      const unscaled = (output: CopiedOutput): HostTensor => {
+        const { data, shape } = output.take();
+        return { data: (data as Float32Array).map((value) => value / factor), shape };
+      };
+      const [first, ...outputs] = results.map((output) => output.take());
+      const loss = Number(first!.data[0]);
+      const areBuffersFinite = bufferSums.every((sum) => Number.isFinite(sum.take().data[0]));
       return {
         bufferChanges,
         areBuffersFinite,

@@ -4,6 +4,7 @@ import { span } from "../engine/run/profile.js";
 import { Program } from "../engine/run/program.js";
 import type { Device } from "../engine/run/session.js";
 import { targetFor } from "../engine/run/target.js";
+import { changingWeights } from "../engine/run/weight-lock.js";
 import { runtimeScalar } from "../engine/tensor/functions.js";
 import { type Tensor, tensorOf } from "../engine/tensor/tensor.js";
 import { Trace } from "../engine/tensor/trace.js";
@@ -57,7 +58,7 @@ export class Updater {
     const device = await selectDevice(choice);
     // Shards live on the host, where the collectives can reach them.
     await span("update", "optimizer", () =>
-      device === "cpu" || shard ? this.#onHost(updates) : this.#onDevice(updates, device),
+      device === "cpu" || shard ? changingWeights(() => this.#onHost(updates)) : this.#onDevice(updates, device),
     );
     for (const { state } of updates) state.steps++;
     await this.#strategy.weights.publish(updates.map(({ parameter }) => parameter));
@@ -88,7 +89,7 @@ export class Updater {
     });
   }
 
-  async #onHost(updates: readonly Update[]): Promise<void> {
+  #onHost(updates: readonly Update[]): void {
     const { gradients, weights } = this.#strategy;
     const kernel = kernels()[this.#training.options.optimizer.rule.kernel];
     for (const { parameter, state, coefficients } of updates) {
