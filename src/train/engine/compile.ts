@@ -2,11 +2,12 @@ import { localPlace } from "../../cluster/local-place.js";
 import { checkNoMoreArguments, checkOptionNames } from "../../common/arguments.js";
 import type { HostTensor } from "../../worker/state/stateful.js";
 import { type DeviceChoice, selectDevice } from "./device.js";
-import { allocate, describeType, type ValueType } from "./graph/graph.js";
+import { allocate, describeType, sizeOf, type ValueType } from "./graph/graph.js";
 import type { View } from "./graph/view.js";
 import { currentSeed } from "./random.js";
 import { type Batch, dummyTypes, toBatch, typesOf } from "./run/batch.js";
 import { ProgramCache } from "./run/cache.js";
+import { CopiedOutput } from "./run/copied-output.js";
 import { Program } from "./run/program.js";
 import type { Device } from "./run/session.js";
 import { type Target, targetFor } from "./run/target.js";
@@ -32,7 +33,7 @@ export interface CompileHooks {
 
 interface Entry {
   program: Program;
-  /** Copies out the last run's results. */
+  /** Hands over the last run's results. */
   results(): HostTensor | HostTensor[];
 }
 
@@ -74,14 +75,12 @@ async function build(
   const target = await targetFor(device);
   const { trace, views, isList } = traceCall(fn, batch.types, target);
   const doubled = batch.isDummy ? traceCall(fn, dummyTypes(typesOf(inputs), 2), target).views : undefined;
-  const outputs = views.map((view) => ({ view, target: allocate(view) }));
-  const program = await Program.compile(trace, [outputs.filter((output) => output.target.length > 0)], {
+  const outputs = views.map((view) => new CopiedOutput(view));
+  const program = await Program.compile(trace, [outputs.filter(({ view }) => sizeOf(view.shape) > 0)], {
     prefetched: hooks.prefetched?.(trace),
   });
   const results = (): HostTensor[] =>
-    outputs.map(({ view, target }, at) =>
-      doubled ? emptyResult(view, doubled[at]!) : { data: target.slice(), shape: [...view.shape] },
-    );
+    outputs.map((output, at) => (doubled ? emptyResult(output.view, doubled[at]!) : output.take()));
   return { program, results: () => (isList ? results() : results()[0]!) };
 }
 

@@ -2,7 +2,6 @@ import { bytesPerElement } from "../../../worker/element-types.js";
 import type { Elements, Value } from "../graph/graph.js";
 import { offsetInOwner, ownerOf } from "../schedule/aliases.js";
 import { type Layout, layOut, type Output, type ProgramOptions } from "../schedule/layout.js";
-import type { OutputTarget } from "../schedule/memory-plan.js";
 import type { Stage, Step } from "../schedule/stages.js";
 import type { RunContext, Trace } from "../tensor/trace.js";
 import { type Arena, borrowArena, claimWorkingSpace, returnArena } from "./arena.js";
@@ -54,7 +53,7 @@ export class Program {
   /** Each list of outputs is a milestone, which `run` reports as soon as it and those before it are written. */
   static async compile(
     trace: Trace,
-    milestones: readonly (readonly Output<OutputTarget>[])[],
+    milestones: readonly (readonly Output[])[],
     options: ProgramOptions = {},
   ): Promise<Program> {
     const { device } = trace.target;

@@ -1,5 +1,5 @@
 // From a trace to a list of steps, and a place for every value that passes between them.
-import { type Elements, Graph, type Node, type Value } from "../graph/graph.js";
+import { Graph, type Node, type Value } from "../graph/graph.js";
 import { dense, type View } from "../graph/view.js";
 import { rewrite } from "../rewrite/rewrite.js";
 import type { Storage } from "../run/storage.js";
@@ -11,9 +11,9 @@ import { type Backend, planSteps, type Step } from "./stages.js";
 import { type Consumed, type Prefetched, withFetches } from "./transfers.js";
 
 /** Something that a program computes, and where it goes. */
-export interface Output<Target extends OutputTarget = Elements> {
+export interface Output {
   view: View;
-  target: Target;
+  target: OutputTarget;
 }
 
 export interface ProgramOptions {
@@ -50,7 +50,7 @@ function readDirectly(node: Node): void {
 
 export function layOut(
   trace: Trace,
-  milestones: readonly (readonly Output<OutputTarget>[])[],
+  milestones: readonly (readonly Output[])[],
   { prefetched = [], backwardStart, consumed = [], pure = false }: ProgramOptions,
   { backend, onDevice }: { backend: Backend; onDevice: boolean },
 ): Layout {
