@@ -8,6 +8,8 @@ void *const *api;
 void *environment, *cpu_options, *cpu_memory;
 
 static char *create_environment(int threads) {
+  // JavaScript has set this already, unless it runs in a worker thread, which has only a copy of the environment.
+  setenv("ORT_DISABLE_TELEMETRY", "1", 0);
   void *threading;
   TRY(CreateThreadingOptions, (void **), &threading);
   TRY(SetGlobalIntraOpNumThreads, (void *, int), threading, threads);

@@ -35,6 +35,10 @@ export function threadCount(env: NodeJS.ProcessEnv, cores: { allowed: number; on
 const allowed = availableParallelism();
 export const THREADS = threadCount(process.env, { allowed, onNode: cpus().length || allowed });
 
+// Without this, onnxruntime-node reports usage and keeps a database in the home folder. It is set on import, since the
+// engine may first run in a worker thread, whose `process.env` native code does not see.
+process.env.ORT_DISABLE_TELEMETRY = "1";
+
 let loaded: Runtime | undefined;
 
 /** It must come before the binding's first session: ONNX Runtime has one environment, and only ours has a pool. */
@@ -70,8 +74,6 @@ export function firstLineOf(error: unknown): string {
 }
 
 function load(): Runtime {
-  // Without this, onnxruntime-node reports usage and keeps a database in the home folder.
-  process.env.ORT_DISABLE_TELEMETRY = "1";
   const require = createRequire(import.meta.url);
   try {
     return { ort: require("onnxruntime-node"), native: true, direct: startDirect() };

@@ -2,6 +2,7 @@ import { pathToFileURL } from "node:url";
 import { expect, test } from "vitest";
 import { packageFile } from "../../../../src/package-file.js";
 import { describeWith, swiftShaderIcd } from "../../../support/peers.js";
+import { WITHOUT_ADDON } from "../../../support/ranks.js";
 import { Program } from "../../../support/tsrun.js";
 
 /** `run()` is one list of operators that takes far longer than a turn of the event loop. */
@@ -42,6 +43,14 @@ describeWith(["compiler"], "a process that runs operators through the addon", ()
     expect(await outcomeOf(script)).toEqual([0, "0"]);
   });
 
+  test("turns telemetry off even if only a worker thread imports the engine", async () => {
+    const script = `
+      const { Worker } = await import("node:worker_threads");
+      const worker = new Worker(new URL("data:text/javascript," + encodeURIComponent(${JSON.stringify(`${PRELUDE} await run();`)})));
+      worker.on("exit", () => console.log(process.env.ORT_DISABLE_TELEMETRY));`;
+    expect(await outcomeOf(script, { ORT_DISABLE_TELEMETRY: undefined })).toEqual([0, "1"]);
+  });
+
   test("serves its timers in a loop of tiny runs", async () => {
     const script = `${PRELUDE}
       const negate = compile((x) => x.neg());
@@ -66,7 +75,10 @@ describeWith(["compiler"], "a process that runs operators through the addon", ()
 });
 
 describeWith(["compiler", "swiftshader"], "a process that trains on WebGPU", () => {
-  test("keeps its exit code when it exits straight after a step", async () => {
+  test.each([
+    ["with", {}],
+    ["without", WITHOUT_ADDON],
+  ])("keeps its exit code when it exits straight after a step, %s the addon", async (_, env) => {
     const script = `
       const { Adam, DataParallel, Linear } = await import("${pathToFileURL(packageFile("dist/train.js"))}");
       const model = new Linear(512, 512);
@@ -74,6 +86,6 @@ describeWith(["compiler", "swiftshader"], "a process that trains on WebGPU", () 
       const trainer = new DataParallel(model, { device: "webgpu", optimizer: new Adam(model.parameters()), loss });
       for (const _ of [0, 1]) await trainer.step({ data: new Float32Array(512), shape: [1, 512] });
       process.exit(7);`;
-    expect((await outcomeOf(script, { VK_ICD_FILENAMES: swiftShaderIcd }))[0]).toBe(7);
+    expect((await outcomeOf(script, { ...env, VK_ICD_FILENAMES: swiftShaderIcd }))[0]).toBe(7);
   });
 });
