@@ -6,6 +6,7 @@ import { dense, viewOf } from "../../../../src/train/engine/graph/view.js";
 import { engineAddon } from "../../../../src/train/engine/run/addon.js";
 import { arenaBytes } from "../../../../src/train/engine/run/arena.js";
 import { recordProfile, span } from "../../../../src/train/engine/run/profile.js";
+import { Program } from "../../../../src/train/engine/run/program.js";
 import { loadRuntime } from "../../../../src/train/engine/run/runtime.js";
 import { activationCheckpoint } from "../../../../src/train/engine/tensor/activation-checkpoint.js";
 import { tensorOf } from "../../../../src/train/engine/tensor/tensor.js";
@@ -161,6 +162,18 @@ describeBothBackends("a program", () => {
     expect(operator.ts + operator.dur).toBeLessThanOrEqual(Math.max(first.ts + first.dur, second.ts + second.dur));
     expect(new Set([first.tid, second.tid, operator.tid]).size).toBe(3);
   });
+});
+
+test("a cached program holds no array for its results", async () => {
+  const compiled = vi.spyOn(Program, "compile");
+  onTestFinished(() => compiled.mockRestore());
+  const model = new ts.Linear(1, 5000);
+  const loss = (x) => [model.forward(x).sum(), model.forward(x)];
+  const trainer = new ts.DataParallel(model, { optimizer: new ts.SGD(model.parameters(), { lr: 0 }), loss });
+  const { outputs } = await trainer.step(floats([3, 1]));
+  expect(await ts.compile((x) => model.forward(x))(floats([3, 1]))).toEqual(outputs[0]);
+  const results = compiled.mock.calls.flatMap(([, lists]) => lists.flat()).filter(({ view }) => view.shape[0] === 3);
+  expect(results.map(({ target }) => ArrayBuffer.isView(target))).toEqual([false, false]);
 });
 
 describeWith(["compiler"], "with the addon", () => {
