@@ -109,7 +109,10 @@ function ofLabels(logits: Tensor, labels: Tensor, weight: Tensor | undefined, sm
   return { losses: losses.reshape(labels.shape), shares };
 }
 
-/** `logits` is [batch, classes, …]. `target` is [batch, …] of integer labels, or probabilities shaped like `logits`. */
+/**
+ * `logits` is [batch, classes, …], or [classes] for one sample. `target` has integer labels in that shape without the
+ * classes, or probabilities in the shape of `logits`.
+ */
 export function crossEntropy(
   logits: Tensor,
   target: Tensor,
@@ -121,6 +124,10 @@ export function crossEntropy(
   const smoothing = finiteNumber("labelSmoothing", options.labelSmoothing ?? 0, 0, 1);
   const { shape } = checkTensor("the logits", logits);
   const isSoft = checkTensor("the target", target).dtype === "float32" && sameShape(target.shape, shape);
+  if (shape.length === 1 && (isSoft || (target.size === 1 && target.shape.length <= 1))) {
+    const loss = crossEntropy(logits.unsqueeze(0), isSoft ? target.unsqueeze(0) : target.reshape([1]), options);
+    return reduction === "none" ? loss.reshape([]) : loss;
+  }
   if (shape.length < 2 || !(isSoft || sameShape(shape.toSpliced(1, 1), target.shape))) {
     throw new RangeError(
       `cross-entropy takes logits [batch, classes, …] and labels [batch, …], but got ${logits} and ${target}`,

@@ -199,6 +199,12 @@ export const cases = [
     floats([3, 4]),
     ints([3, -100, 0]),
   ),
+  fn((a, b) => ts.crossEntropy(a, b.squeeze()), "x, y: F.cross_entropy(x, y.squeeze())", floats([4]), ints([2])),
+  fn(
+    (a) => ts.crossEntropy(a, a.flip(0).softmax(), { reduction: "none" }),
+    "x: F.cross_entropy(x, x.flip(0).softmax(0), reduction='none')",
+    floats([4]),
+  ),
   fn(
     (a, b) => ts.crossEntropy(a, b.softmax(1), { weight: ts.tensor([1, 2, 3, 4]), labelSmoothing: 0.1 }),
     "x, y: F.cross_entropy(x, y.softmax(1), torch.arange(1.0, 5), label_smoothing=0.1)",

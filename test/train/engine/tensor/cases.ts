@@ -212,8 +212,21 @@ export const cases = [
       "x.cumsum(0)",
       "x.softmax(0)",
       "x.transpose(0, -1)",
+      ["x.topK(1)", "x.topk(1)"],
     ],
     { edge: true },
+  ),
+  ...group(
+    "one number and its index",
+    [of([2], []), ints([0])],
+    [
+      "x.gather(0, y.repeat(3))",
+      "x.gather(-1, y.squeeze())",
+      "x.repeat(3).gather(0, y.squeeze())",
+      "x.indexSelect(0, y)",
+      "x.indexAdd(0, y, x.square())",
+      "x.scatterAdd(0, y.squeeze(), x.square())",
+    ],
   ),
   ...group(
     "huge and tiny numbers",

@@ -59,6 +59,8 @@ test.each([
   ["x.reshape([2], 3)", "takes a list of whole numbers"],
   ["x.expand([4, 3])", "cannot be expanded"],
   ["x.expand([-1, 2, 3])", "cannot be expanded"],
+  ["x.flip()", "needs the axes to reverse"],
+  ["x.sum().indexSelect(0, ts.arange(2))", "takes one index"],
   ["x.permute([0])", "needs every axis"],
   ["x.flatten(1, 0)", "after its end"],
   ["x.narrow(1, 2, 2)", "from 0 to 1, but is 2"],

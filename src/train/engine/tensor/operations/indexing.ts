@@ -13,6 +13,15 @@ import { warnOnce } from "../warn-once.js";
 
 const FLOAT32_MAX = 3.4028234663852886e38;
 
+/** As in PyTorch, indexing takes a tensor of no axes for a vector of one element. */
+const isScalar = (x: Tensor): boolean => checkTensor(x).shape.length === 0;
+const withAnAxis = (x: Tensor): Tensor => (isScalar(x) ? x.reshape([1]) : x);
+
+function soleIndex(what: string, indices: Tensor): Tensor {
+  if (checkTensor(indices).size === 1) return indices.reshape([]);
+  throw new RangeError(`${what}() of a tensor with no axes takes one index, but got ${indices}`);
+}
+
 function checked(what: string, input: Tensor, axis: number, indices: Tensor): Tensor {
   return checkIndices(indices, input.shape[axis]!, `${what} index`);
 }
@@ -34,12 +43,14 @@ function putBack(entries: Tensor, axis: number, indices: Tensor, shape: Shape): 
 
 /** Replaces an axis with the entries that `indices` picks from it. The indices may have any shape. */
 export function indexSelect(input: Tensor, axis: number, indices: Tensor): Tensor {
+  if (isScalar(input)) return indexSelect(withAnAxis(input), axis, soleIndex("indexSelect", indices));
   const at = axisOf(input, axis);
   return take(input, at, checked("indexSelect", input, at, indices));
 }
 
 /** Adds each entry of `source` along an axis to the entry that its index names. */
 export function indexAdd(input: Tensor, axis: number, indices: Tensor, source: Tensor): Tensor {
+  if (isScalar(input)) return indexAdd(withAnAxis(input), axis, soleIndex("indexAdd", indices), source).reshape([]);
   const at = axisOf(input, axis);
   const safe = checked("indexAdd", input, at, indices);
   const [x, entries] = promote([input, checkTensor(source)]);
@@ -74,6 +85,8 @@ function corner(what: string, x: Tensor, indices: Tensor, except?: number): Tens
 
 /** For each of `indices`, the element at its own place, except that the index gives the place along `axis`. */
 export function gather(input: Tensor, axis: number, indices: Tensor): Tensor {
+  if (isScalar(input)) return gather(withAnAxis(input), axis, indices);
+  if (isScalar(indices) && input.shape.length === 1) return gather(input, axis, withAnAxis(indices)).reshape([]);
   const at = axisOf(input, axis);
   const safe = checked("gather", input, at, indices);
   if (safe.shape.some((length, each) => length === 1 && each !== at && input.shape[each]! > 1)) {
@@ -88,6 +101,9 @@ export function gather(input: Tensor, axis: number, indices: Tensor): Tensor {
 
 /** The reverse of `gather`: adds each element of `source` at the place that its index gives along `axis`. */
 export function scatterAdd(input: Tensor, axis: number, indices: Tensor, source: Tensor): Tensor {
+  if (input.shape.length <= 1 && [input, indices, source].some(isScalar)) {
+    return scatterAdd(withAnAxis(input), axis, withAnAxis(indices), withAnAxis(source)).reshape(input.shape);
+  }
   const at = axisOf(input, axis);
   const safe = checked("scatterAdd", input, at, indices);
   const [x, elements] = promote([input, checkTensor(source)]);
@@ -111,6 +127,11 @@ function ranking(values: Tensor, indices: Tensor): Ranking {
 
 /** The `k` largest elements along an axis (default: the last), in order, and their indices. */
 export function topK(input: Tensor, k: number, axis?: number, given?: boolean | Order, sorted?: boolean): Ranking {
+  if (isScalar(input) && k === 1) {
+    const [values, indices] = topK(withAnAxis(input), k, axis, given, sorted);
+    return ranking(values.reshape([]), indices.reshape([]));
+  }
+  if (isScalar(input)) throw new RangeError(`k must be 1 for ${input}, which has no axes, but is ${k}`);
   const options = typeof given === "object" ? given : { largest: given };
   checkOptionNames("topK", options, ["largest", "sorted"]);
   checkFlag("sorted", options.sorted ?? sorted);

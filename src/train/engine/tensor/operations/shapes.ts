@@ -86,6 +86,7 @@ export function repeatInterleave(input: Tensor, times: number, axis?: number): T
 }
 
 export function flip(input: Tensor, ...axes: Spread): Tensor {
+  if (axes.length === 0) throw new TypeError("flip() needs the axes to reverse, as in flip(0)");
   const chosen = axesOf(input, listOf("flip()", axes, Number.NEGATIVE_INFINITY));
   if (input.size === 0) return input;
   return withGradient(flipView(currentTrace().graph, input.view, chosen), [input], (gradient) => [
