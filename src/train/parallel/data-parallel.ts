@@ -77,6 +77,11 @@ export class DataParallel implements Stateful<ProcessGroup> {
     return this.#training.steps;
   }
 
+  /** @internal */
+  get groupSize(): number | undefined {
+    return this.#training.group?.worldSize;
+  }
+
   /** Computes the batch's gradients, averages them and any accumulated ones over the ranks, and updates the weights. */
   step(...batch: HostTensor[]): Promise<StepResult> {
     return this.#train(() => this.#stepper.step(batch));

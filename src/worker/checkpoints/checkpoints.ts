@@ -71,6 +71,7 @@ export class Checkpoints {
   readonly saver: Saver;
   readonly #retention: Retention;
   readonly #inBackground = new Set<Promise<void>>();
+  #hasWarnedOfSubgroups = false;
   #backgroundFailure: unknown;
   /** What the checkpoints' headers said when `runElastic` last looked, so that a recovery need not open them all. */
   #commitCounts = new Map<string, number>();
@@ -99,6 +100,7 @@ export class Checkpoints {
     if (this.#inBackground.size > 0) await this.idle();
     if (group) for (const stateful of statefulsIn(state)) await stateful.consolidate?.();
     const sharing = new Sharing(group);
+    this.#warnOfSubgroups(state, sharing);
     const save = await this.saver.prepare(state, { step, score, background }, sharing);
     if (!background) await this.saver.write(save, sharing);
     else if (save.totalBytes <= SMALL_BYTES || !save.isCopied) await this.#writeOrWarn(save, sharing);
@@ -106,6 +108,19 @@ export class Checkpoints {
     // The others do not wait for a plain file, or monitoring would take rank 0 for a straggler.
     else if (sharing.rank === 0) this.#startWriting(save, undefined);
     return { path: save.path, step, score: save.score };
+  }
+
+  /** The other subgroups may hold other parts of the model, which a restore would overwrite with the saved one. */
+  #warnOfSubgroups(state: object, sharing: Sharing): void {
+    const { worldSize } = sharing;
+    const sizes = statefulsIn(state).map(({ groupSize }) => groupSize ?? worldSize);
+    const size = sizes.find((each) => each < worldSize);
+    if (size === undefined || this.#hasWarnedOfSubgroups) return;
+    this.#hasWarnedOfSubgroups = true;
+    sharing.warn(
+      `a trainer in the state has a group of ${size}, but ${worldSize} ranks save it together, and only one copy is ` +
+        "kept; if its weights differ between subgroups, let each save in a folder of its own, with itself as the group",
+    );
   }
 
   /** Waits for this rank's background saves, and rejects if the last of them failed. */

@@ -36,6 +36,8 @@ export interface Stateful<Group = unknown> {
   loadStateDict(state: StateDict): void | Promise<void>;
   /** Adopts a new generation's group. Called before `loadStateDict`, and must not communicate. */
   setGroup?(group: Group): void;
+  /** @internal How many ranks keep this state equal, if it knows. */
+  readonly groupSize?: number | undefined;
   /** Called on every rank before a checkpoint, to fold state that differs by rank into one that does not. */
   consolidate?(): Promise<void>;
   /**

@@ -1,6 +1,7 @@
-import { expect, test } from "vitest";
+import { expect, onTestFinished, test, vi } from "vitest";
 import * as ts from "../../../../src/train/index.js";
 import { onEach, openGroups } from "../../../support/ranks.js";
+import { scratchFolder } from "../../../support/scratch.js";
 import { expectAllClose, expectClose, floats, rows, weightsOf } from "../arrays.js";
 import { ints, of } from "./cases.js";
 
@@ -97,6 +98,23 @@ test("a tensor-parallel layer trains as the whole layer does", async () => {
     const part = [3 * rank, 3 * rank + 3];
     expectAllClose(await train(group, part), [shared, ...rows(whole, ...part)]);
   });
+});
+
+test("saving the trainers of subgroups as one state warns that only one copy is kept", async () => {
+  const warn = vi.spyOn(console, "error").mockImplementation(() => {});
+  onTestFinished(() => warn.mockRestore());
+  const [groups, folder] = [await openGroups(2), scratchFolder()];
+  const save = (isTogether) =>
+    onEach(groups, async (group, rank) => {
+      const own = [await group.subgroup([0]), await group.subgroup([1])][rank];
+      const trainer = trainerOf(new ts.Linear(1, 1), (x) => x.sum(), own);
+      const checkpoints = new ts.Checkpoints(`${folder}/${isTogether ? "all" : rank}`);
+      for (const step of [1, 2]) await checkpoints.save({ trainer }, { step, group: isTogether ? group : own });
+    });
+  await save(false);
+  expect(warn).not.toHaveBeenCalled();
+  await save(true);
+  expect(warn.mock.calls).toEqual([[expect.stringContaining("has a group of 1, but 2 ranks save it together")]]);
 });
 
 test("integers and booleans travel too", async () => {
