@@ -17,9 +17,16 @@ export function checkOptions<Options extends object>(
   names: readonly (keyof Options & string)[],
   extra: readonly unknown[],
 ): void {
+  // Its fields would be taken for options. PyTorch takes more tensors by position than we do.
+  if (options instanceof Tensor) {
+    throw new TypeError(`${what} takes an object with ${names.join(", ")} in this place, but got ${options}`);
+  }
   checkOptionNames(what, options, names);
   checkNoMoreArguments(what, extra);
 }
+
+/** The bundler puts an underscore before the name of a class that mentions itself. */
+const nameOf = ({ name }: { name: string }): string => name.replace(/^_/, "");
 
 /** For a constructor. A subclass may pass `super()` options of its own too, so it only gets a warning. */
 export function checkLayerOptions<Options extends object>(
@@ -30,7 +37,7 @@ export function checkLayerOptions<Options extends object>(
   extra: readonly unknown[],
 ): void {
   try {
-    checkOptions(made.name, options, names, extra);
+    checkOptions(nameOf(made), options, names, extra);
   } catch (error) {
     if (!isSubclass) throw error;
     warnOnce(`the layer that ${made.name} extends ignores a part of what it was given: ${messageOf(error)}`);
@@ -45,8 +52,10 @@ export function checkTensor(what: string, value: unknown): Tensor {
 
 /** The one argument of a layer's `forward`. */
 export function soleInput(layer: object, input: Tensor, extra: readonly unknown[]): Tensor {
-  checkNoMoreArguments(`${layer.constructor.name}.forward(input)`, extra);
-  return checkTensor(`the input of ${layer.constructor.name}`, input);
+  if (!layer) throw new TypeError("forward was called without its layer; pass (x) => layer.forward(x) instead");
+  const name = nameOf(layer.constructor);
+  checkNoMoreArguments(`${name}.forward(input)`, extra);
+  return checkTensor(`the input of ${name}`, input);
 }
 
 /** Unlike `float()`, this leaves a tensor in half precision under mixed precision. */

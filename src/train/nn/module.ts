@@ -5,6 +5,7 @@ import { sameShape } from "../engine/graph/graph.js";
 import type { Tensor } from "../engine/tensor/tensor.js";
 import { watch } from "../engine/tensor/trace.js";
 import { ModuleBuffer, Parameter, Variable } from "../engine/tensor/variable.js";
+import { warnOnce } from "../engine/tensor/warn-once.js";
 import { flag } from "./arguments.js";
 import { localRange, localTensors, type NamedState, ParameterShard, wholeTensors } from "./optimizers/shard.js";
 
@@ -53,6 +54,14 @@ export function compareWithSaved(
 export function tensorsUnder(prefix: string, tensors: StateDict["tensors"]): StateDict["tensors"] {
   const own = Object.entries(tensors).filter(([name]) => name.startsWith(prefix));
   return Object.fromEntries(own.map(([name, tensor]) => [name.slice(prefix.length), tensor]));
+}
+
+/** It looks only at the first item, since a map may hold a whole vocabulary. */
+function warnIfItHidesMembers(collection: Map<unknown, unknown> | Set<unknown>, path: string): void {
+  const first = collection.values().next().value;
+  if (!(first instanceof Module || first instanceof Variable)) return;
+  const kind = collection instanceof Map ? "Map" : "Set";
+  warnOnce(`${path} is a ${kind}, in which a model finds nothing to train or save; use a plain object or an array`);
 }
 
 /**
@@ -204,6 +213,7 @@ export abstract class Module implements Stateful {
     const visit = (value: object, path: string): void => {
       const isModule = value instanceof Module;
       if (isModule || value instanceof Variable) onMember(path, value);
+      if (value instanceof Map || value instanceof Set) warnIfItHidesMembers(value, path);
       if (!isModule && !Array.isArray(value) && Object.getPrototypeOf(value) !== Object.prototype) return;
       ancestors.push(value);
       const numbered = isModule ? value.numberedMembers() : undefined;

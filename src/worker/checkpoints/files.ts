@@ -56,7 +56,12 @@ export async function writeSafetensors(
       ...asItIsNow({ tensors: state.tensors, values: state.values ?? {} }),
       metadata: { format: "pt" },
     };
-    await replaceAtomically(pathFrom(path), (partial) => writeNewFile(partial, contents));
+    const file = pathFrom(path);
+    // Unlike save_pretrained, this takes no folder. The rename would say so only after all the writing.
+    if ((await stat(file).catch(() => undefined))?.isDirectory()) {
+      throw new Error(`it is a folder; name a file, such as ${join(file, "model.safetensors")}`);
+    }
+    await replaceAtomically(file, (partial) => writeNewFile(partial, contents));
   } catch (cause) {
     throw new Error(`cannot write ${path}: ${messageOf(cause)}`, { cause });
   }

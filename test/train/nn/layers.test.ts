@@ -77,6 +77,8 @@ test.each([
   [(x) => ts.interpolate(x, { size: 2, mode: "bilinear" }), "takes [batch, channels] and 2 further axes"],
   [(x) => ts.interpolate(x, { size: 2, scaleFactor: 2 }), "size or scaleFactor, but not both"],
   [(x) => ts.crossEntropy(x, x, { weight: [1, 2] }), "one weight for each of its 3 classes"],
+  [(x) => ts.scaledDotProductAttention(x, x, x, x), "in this place, but got Tensor"],
+  [(x) => ts.activationCheckpoint(new ts.Linear(3, 3).forward, x), "called without its layer"],
   [(x) => ts.crossEntropy(x, x.sum(1)), "each label must be an integer"],
   [(x) => ts.scaledDotProductAttention(x, x, x, { attnMask: x }), "does not broadcast to the attention scores"],
   [(x) => ts.scaledDotProductAttention(ts.cat([x, x]), x, x), "unless enableGqa is set"],

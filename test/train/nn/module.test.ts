@@ -1,4 +1,5 @@
-import { expect, test, vi } from "vitest";
+import { expect, onTestFinished, test, vi } from "vitest";
+import { packageFile } from "../../../src/package-file.js";
 import * as ts from "../../../src/train/index.js";
 import { lazyTensor } from "../../../src/worker/state/tensors.js";
 import { floats, weightsOf } from "../engine/arrays.js";
@@ -100,4 +101,17 @@ test("a user's layer can keep a buffer up to date", async () => {
   for (const value of [1, 3]) await trainer.step({ data: Float32Array.of(value, value), shape: [2] });
   const { gain, total } = await weightsOf(model);
   expect([gain.data[0], total.data[0]]).toEqual([0.5, 8]);
+});
+
+test("layers in a Map, which would never be trained, get a warning", () => {
+  const warn = vi.spyOn(console, "error").mockImplementation(() => {});
+  onTestFinished(() => warn.mockRestore());
+  const fields = { heads: new Map([["a", new ts.Linear(1, 1)]]), words: new Map([["a", 1]]) };
+  expect(Object.assign(new ts.Sequential(), fields).parameters()).toEqual([]);
+  expect(warn.mock.calls).toEqual([[expect.stringContaining("heads is a Map")]]);
+});
+
+test("errors name a layer as its user does, also in the built package", async () => {
+  const built = await import(packageFile("dist/train.js"));
+  expect(() => new built.Linear(1, 1, false)).toThrow(/^Linear takes/);
 });

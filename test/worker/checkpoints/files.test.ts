@@ -210,3 +210,8 @@ torch.save({"w": weight}, folder + "/old.bin", _use_new_zipfile_serialization=Fa
     for (const name of ["zipped.pt", "old.bin"]) await expect(read(name)).rejects.toThrow(/torch\.save: convert it/);
   });
 });
+
+test("writeSafetensors refuses a folder, and says what to name instead", async () => {
+  const folder = scratchFolder();
+  await expect(writeSafetensors(folder, { tensors: {} })).rejects.toThrow(`such as ${folder}/model.safetensors`);
+});
