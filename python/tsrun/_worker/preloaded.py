@@ -8,6 +8,7 @@ from importlib.machinery import ModuleSpec
 
 from .import_effects import may_be_read_natively
 from .import_recorder import is_in_package_folder, is_standard
+from .pth_files import absent_entries, package_folders, pth_files, variables_named_in
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -70,6 +71,15 @@ class Preloaded:
     @property
     def names(self) -> list[str]:
         return list(dict.fromkeys(top_of(step["module"]) for step in self.steps))
+
+    def add_pth_files(self) -> None:
+        """Call this before the user's `sitecustomize`, when any module that is not Python's came through such a file."""
+        files = pth_files()
+        self._watch_files([*files, *package_folders(), *(entry for file in files for entry in absent_entries(file))])
+        names = (name for name in list(sys.modules) if "." not in name and name != __package__)
+        origins = (origin_of(sys.modules[name]) for name in names)
+        for source in [*files, *(file for file in origins if file and file.endswith(".py") and not is_standard(file))]:
+            self._readers.update(dict.fromkeys(variables_named_in(source), source))
 
     def add_startup(self, variables_used: set[str]) -> None:
         """The user's `sitecustomize` and `.pth` files have run too, and may have loaded the user's own modules."""

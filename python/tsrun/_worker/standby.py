@@ -14,6 +14,7 @@ from .handover import Handover
 from .import_effects import RANDOM_STATE, EnvironmentUse, holds_gpu, may_be_read_natively, shared_state
 from .import_recorder import changes_between, describe_setup, is_in_package_folder, is_standard, set_variables
 from .preloaded import Preloaded, origin_of, top_of
+from .pth_files import environment_at_launch
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -29,9 +30,11 @@ CHANGE_AT_EVERY_RESTART = {"TORCHELASTIC_RESTART_COUNT", "TORCHELASTIC_ERROR_FIL
 
 class Standby:
     def __init__(self, channel: Channel, launch_environment: dict[str, str]) -> None:
-        """`launch_environment` is brought up to date when the rank is given."""
+        """The settings in `launch_environment` are brought up to date when the rank is given."""
         self._channel = channel
         self._launch_environment = launch_environment
+        # A cold start runs the `.pth` files again, so it must not inherit what they set.
+        self._cold_environment = environment_at_launch() or dict(launch_environment)
         self._start_folder = os.getcwd()
         self._start_environment: dict[str, str] = {}
         self._arguments: list[str] = []
@@ -40,6 +43,7 @@ class Standby:
         self._is_spoiled = False
 
     def import_users_sitecustomize(self) -> None:
+        self._preloaded.add_pth_files()
         use = EnvironmentUse()
         try:
             with use:
@@ -51,12 +55,12 @@ class Standby:
         """Returns when the script is to run here. If it must not, this process becomes a fresh interpreter."""
         self._start_environment, start_path, start_modules = dict(os.environ), sys.path[:], set(sys.modules)
         assignment = self._preload_until_assigned()
-        updated = {**self._launch_environment, **assignment["set"]}
+        updated = {**self._cold_environment, **assignment["set"]}
         for name in [*assignment["unset"], "TSRUN_PYTHON_STANDBY"]:
             updated.pop(name, None)
-        changes = changes_between(self._launch_environment, updated)
+        changes = changes_between(self._cold_environment, updated)
         changes = {name: value for name, value in changes.items() if name not in STARTUP_VARIABLES}
-        self._launch_environment.clear()
+        self._cold_environment = updated
         self._launch_environment.update(updated)
 
         preloaded = self._preloaded
@@ -155,7 +159,7 @@ class Standby:
         self._channel.send({"type": "coldStart", "why": why})
         os.chdir(self._start_folder)
         arguments = getattr(sys, "orig_argv", None) or [sys.executable, *self._arguments]
-        os.execve(sys.executable, arguments, self._launch_environment)
+        os.execve(sys.executable, arguments, self._cold_environment)
 
 
 def _is_installed(name: str) -> bool:

@@ -1,4 +1,5 @@
-import { rmSync, writeFileSync } from "node:fs";
+import { execFileSync } from "node:child_process";
+import { readdirSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { describeWith, oldestPython } from "../../support/peers.js";
@@ -18,11 +19,21 @@ print(json.dumps({"result": result}))`;
 /** Says whether the package was loaded before the restart. */
 const AHEAD = 'import os\nAHEAD = os.path.exists("running")\n';
 
+/** A virtual environment, since Python reads `.pth` files only in its own package folders. */
+function environmentIn(cwd) {
+  execFileSync(oldestPython, ["-m", "venv", "--without-pip", "venv"], { cwd });
+  const packages = join(cwd, "venv/lib", readdirSync(join(cwd, "venv/lib"))[0], "site-packages");
+  rmSync(packages, { recursive: true });
+  symlinkSync(join(cwd, "site-packages"), packages);
+  return { PYTHON_EXEC: join(cwd, "venv/bin/python") };
+}
+
 /** Kills the worker once its standby is ready. `meanwhile` can write files just before that. */
-async function restart(script, packages, { meanwhile = {}, files = {}, flags = ["main.py"] } = {}) {
+async function restart(script, packages, { meanwhile = {}, files = {}, flags = ["main.py"], isSite = false } = {}) {
   const installed = Object.entries(packages).map(([name, source]) => [`site-packages/${name}.py`, AHEAD + source]);
   const cwd = folderWith({ "main.py": script + ENDING, running: "", ...Object.fromEntries(installed), ...files });
-  const env = { ...withOldest, PYTHONPATH: join(cwd, "site-packages"), PYTHONDONTWRITEBYTECODE: "1" };
+  const found = isSite ? environmentIn(cwd) : { PYTHONPATH: join(cwd, "site-packages") };
+  const env = { ...withOldest, ...found, PYTHONDONTWRITEBYTECODE: "1" };
   const agent = startTsrun(["--warm-restart", "--max-restarts=1", "--log-level=debug", ...flags], { cwd, env });
   const [, pid] = await agent.waitFor(/^waiting (\d+)/);
   await until(() => /^waiting .*the standby for local rank 0 is ready/ms.test(agent.output), "the standby");
@@ -68,6 +79,9 @@ result = [before, AHEAD, SAW, mine.VERSION, os.environ["SET_BY_HEAVY"], os.envir
   const USES = "import heavy\nresult = [heavy.AHEAD, heavy.SAW]";
   const PACK = { "site-packages/pack/__init__.py": "", "site-packages/pack/heavy.py": AHEAD + READS.heavy };
   const TORCH = { "site-packages/torch/distributed/distributed_c10d.py": "is_initialized = lambda: False" };
+  const PTH = "site-packages/mine.pth";
+  const withPth = (line, more = {}) => ({ isSite: true, files: { [PTH]: line }, ...more });
+  const SETS = (value) => `import os; os.environ.setdefault("CACHE", "${value}")`;
   // biome-ignore format: one case a line
   test.each([
     ["a package reads what changes", USES, { heavy: `SAW = ${RESTARTS}` }, {}, "1", /reads TORCHELASTIC_RESTART_COUNT/],
@@ -80,6 +94,9 @@ result = [before, AHEAD, SAW, mine.VERSION, os.environ["SET_BY_HEAVY"], os.envir
     ["the script forks first", `import os\nos.fork() or os._exit(0)\n${USES}`, READS, {}, null, /the script forks before it imports heavy/],
     ["the user's sitecustomize reads what changes", `import heavy, sitecustomize\nresult = [heavy.AHEAD, sitecustomize.SAW]`, { heavy: "", sitecustomize: `SAW = ${RESTARTS}` }, {}, "1", /sitecustomize reads it/],
     ["it was edited", `import heavy, sitecustomize\nresult = [heavy.AHEAD, sitecustomize.SAW]`, { heavy: "", sitecustomize: "SAW = 1" }, { meanwhile: { "site-packages/sitecustomize.py": "SAW = 2" } }, 2, /sitecustomize.py has changed/],
+    ["a .pth file was edited", USES, READS, withPth(SETS("old"), { meanwhile: { [PTH]: SETS("new") } }), "new", /mine.pth has changed/],
+    ["a .pth file reads what changes", USES, READS, withPth(`import os; os.environ["CACHE"] = ${RESTARTS}`), "1", /mine.pth reads it/],
+    ["a module that it imports does", USES, { ...READS, hook: `os.environ["CACHE"] = ${RESTARTS}` }, withPth("import hook"), "1", /hook.py reads it/],
     ["a package draws random numbers", `import random\nrandom.seed(0)\nimport heavy\nresult = [heavy.AHEAD, random.randrange(100)]`, { heavy: "import random\nrandom.random()" }, {}, 97, /changes the state of `random`/],
     ["a package imports the user's module", USES, { heavy: "from mine import SAW" }, { files: { "mine.py": "SAW = 1" }, meanwhile: { "mine.py": "SAW = 2" } }, 2, /also imports mine/],
     ["a package was upgraded", USES, READS, { meanwhile: { "site-packages/heavy.py": `${AHEAD}SAW = "new"` } }, "new", /site-packages\/heavy.py has changed/],
@@ -89,6 +106,15 @@ result = [before, AHEAD, SAW, mine.VERSION, os.environ["SET_BY_HEAVY"], os.envir
     expect(result).toEqual([false, seen]);
     expect(news).toMatch(/starts cold/);
     expect(news).toMatch(why);
+  });
+
+  test("an editable install loads afresh, and what a .pth file does to the environment is kept", async () => {
+    const pth = '../../../../project\nimport os; os.environ["PATH"] += ":/extra"';
+    const files = { [PTH]: pth, "project/mine.py": "import heavy\nVERSION = 1" };
+    const script = 'import mine, os\nresult = [mine.heavy.AHEAD, mine.VERSION, os.environ["PATH"].endswith(":/extra")]';
+    const meanwhile = { "project/mine.py": "import heavy\nVERSION = 2" };
+    const { result } = await restart(script, { heavy: "" }, { isSite: true, files, meanwhile });
+    expect(result).toEqual([true, 2, true]);
   });
 
   test("a package, and what it sets, appear only when the script imports it", async () => {
