@@ -7,7 +7,7 @@ import type { Config } from "../options/config.js";
 export function narrate(event: LaunchEvent, { settings, workers }: Config, log: AgentLog): void {
   const isSingleNode = settings.maxNodes === 1;
   if (event.type === "waiting") {
-    log[isSingleNode && !event.spare && !event.backoff ? "debug" : "info"](event.reason);
+    log[isSingleNode && !event.spare && !event.backoff ? "debug" : "info"](event.reason, { event: event.type });
   } else if (event.type === "setAside" || event.type === "readmitted") {
     log[event.type === "setAside" ? "warn" : "info"](describeMilestone(event));
   } else if (event.type === "started") {
@@ -15,6 +15,7 @@ export function narrate(event: LaunchEvent, { settings, workers }: Config, log: 
     const spent = restarts > 0 ? `, restart ${restarts} of ${settings.maxRestarts}` : "";
     log[isSingleNode && generation === 1 ? "debug" : "info"](
       `generation ${generation}: world size ${worldSize}, node rank ${nodeRank} of ${nodes}, ${workers} on this node${spent}`,
+      { event: event.type },
     );
   } else if (event.type === "stopping") {
     // The summary follows a final stop, and only the summary knows the root cause.
