@@ -1,6 +1,6 @@
 import { levels } from "pino";
 import { orNothing } from "../../common/errors.js";
-import type { AgentLog, LogFormat, LogRecord } from "../logs/agent-log.js";
+import type { AgentLog, LogFormat, LogLevel, LogRecord } from "../logs/agent-log.js";
 
 const MAX_REMEMBERED = 1000;
 
@@ -9,22 +9,27 @@ export class MergedLog {
   /** For each message, how often each host has said it. */
   readonly #counts = new Map<string, Map<string, number>>();
   readonly #failed = new Set<string>();
+  readonly #working = new Set<string>();
 
   /** `say` takes a line as it is, and `log` words it as an agent would. */
   constructor(
     private readonly format: LogFormat,
+    private readonly leastShown: LogLevel,
     private readonly log: AgentLog,
     private readonly say: (line: string) => void,
   ) {}
 
   /** Returns false unless the line is an agent's. */
   take(host: string, line: string): boolean {
-    const record: Partial<LogRecord & { name: string }> | undefined = line.startsWith('{"level":')
+    const record: Partial<LogRecord & { name: string; event: string }> | undefined = line.startsWith('{"level":')
       ? orNothing(() => JSON.parse(line))
       : undefined;
     const level = levels.labels[record?.level ?? 0];
     if (record?.name !== "tsrun" || typeof record.msg !== "string" || !level || !(level in this.log)) return false;
     if (level === "error") this.#failed.add(host);
+    if (record.event === "started") this.#working.add(host);
+    if (record.event === "waiting") this.#working.delete(host);
+    if (record.level! < (levels.values[this.leastShown] ?? Number.POSITIVE_INFINITY)) return true;
     if (this.format === "json") this.say(line);
     else if (this.#isNews(host, record.msg)) this.log[level as keyof AgentLog](`[${host}] ${record.msg}`);
     return true;
@@ -33,6 +38,11 @@ export class MergedLog {
   /** Whether that host's agent has said why it fails. */
   hasFailed(host: string): boolean {
     return this.#failed.has(host);
+  }
+
+  /** Whether that host's agent is in a generation, as opposed to waiting for one. */
+  isWorking(host: string): boolean {
+    return this.#working.has(host);
   }
 
   #isNews(host: string, message: string): boolean {

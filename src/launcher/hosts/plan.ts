@@ -2,6 +2,7 @@
 import type { Endpoint } from "../../common/endpoint.js";
 import { formatEndpoint } from "../../common/endpoint.js";
 import type { RunCommand } from "../cli/parse-command-line.js";
+import type { LogLevel } from "../logs/agent-log.js";
 import type { Environment } from "../options/launch-options.js";
 import { UsageError } from "../options/usage-error.js";
 import type { Host } from "./host-list.js";
@@ -36,19 +37,32 @@ export function ownsServer({ rdzvEndpoint, rdzvBackend, masterAddr }: RunCommand
   return !rdzvEndpoint && !masterAddr && !rdzvBackend?.startsWith("etcd");
 }
 
-/** Agents log in JSON, so that their lines can be told from their workers' and each be shown once. */
-export function argumentsFor({ given, options }: RunCommand, hosts: readonly Host[], index: number): string[] {
+/**
+ * Agents log in JSON, so that their lines can be told from their workers' and each be shown once. They log at least at
+ * the level `info`, whatever is shown of it, since that tells whether they are running workers.
+ */
+export function argumentsFor(
+  { given, options }: RunCommand,
+  hosts: readonly Host[],
+  index: number,
+  level: LogLevel,
+): string[] {
   const flags = new Map([["nnodes", `${hosts.length}`]]);
   if (hosts[index]!.slots) flags.set("nproc-per-node", `${hosts[index]!.slots}`);
   if (index < (options.nnodes?.max ?? hosts.length)) flags.set("node-rank", `${index}`);
   for (const [name, text] of given) if (name !== "hosts" && name !== "hostfile") flags.set(name, text);
-  flags.set("log-format", "json");
+  flags.set("log-format", "json").set("log-level", level === "debug" ? "debug" : "info");
   return [
     ...Array.from(flags, ([name, text]) => `--${name}=${text}`),
     "--",
     options.entrypoint!,
     ...(options.args ?? []),
   ];
+}
+
+/** With fewer agents than this, the job can never start again. It is 0 if nodes that are not listed may be part of it. */
+export function agentsNeeded({ options }: RunCommand, hosts: readonly Host[], isTokenShared: boolean): number {
+  return isTokenShared && !ownsServer(options) ? 0 : (options.nnodes?.min ?? hosts.length);
 }
 
 export function meetingFlags({ options }: RunCommand, first: Endpoint, jobId: string): string[] {

@@ -16,12 +16,22 @@ import { withDefaults, withVariables } from "../options/schema.js";
 import { UsageError } from "../options/usage-error.js";
 import { type Host, parseHostFile, parseHosts } from "./host-list.js";
 import { MergedLog } from "./merged-log.js";
-import { argumentsFor, checkCommand, forwardedVariables, meetingFlags, ownsServer, startupScript } from "./plan.js";
+import {
+  agentsNeeded,
+  argumentsFor,
+  checkCommand,
+  forwardedVariables,
+  meetingFlags,
+  ownsServer,
+  startupScript,
+} from "./plan.js";
 import { CONNECTION_LOST, SshConnection } from "./ssh-connection.js";
 
 const MAX_HOST_FILE_BYTES = 1 << 20;
 /** Once the server's host has ended, the other agents end by themselves, unless they never heard why. */
 const FOLLOW_MS = 5000;
+/** The agents get this long to end a job that has lost too many of them, as they know better why it failed. */
+const SHORTAGE_MS = 2000;
 /** Beyond the workers' shutdown timeout. */
 const EXIT_GRACE_MS = 15_000;
 
@@ -54,6 +64,32 @@ async function prepareAll(
   return endpoints.every(Boolean) && !signal.aborted ? endpoints[0]! : undefined;
 }
 
+/**
+ * Calls back with the lost hosts once too few are left and all of those only wait. The server cannot know that
+ * nobody else will come. An agent that is still working is left alone: the others may have ended with their work done.
+ */
+function watchForShortage(
+  connections: SshConnection[],
+  needed: number,
+  merged: MergedLog,
+  onShortage: (lost: string[]) => void,
+): NodeJS.Timeout {
+  const codes = new Map<string, number>();
+  for (const { host, exited } of connections) void exited.then((code) => codes.set(host, code));
+  let wasShort = false;
+  const timer = setInterval(() => {
+    const left = connections.filter(({ host }) => !codes.has(host));
+    const lost = [...codes].flatMap(([host, code]) => (code === 0 ? [] : host));
+    const isShort = connections.length - lost.length < needed && !left.some(({ host }) => merged.isWorking(host));
+    if (isShort && wasShort) {
+      clearInterval(timer);
+      onShortage(lost);
+    }
+    wasShort = isShort;
+  }, SHORTAGE_MS);
+  return timer;
+}
+
 /** Passes this process's signals to every agent. Returns the way to stop doing so. */
 function forwardSignals(
   command: RunCommand,
@@ -84,6 +120,11 @@ function forwardSignals(
   };
 }
 
+function describeLoss(host: string, code: number): string {
+  if (code === CONNECTION_LOST) return `lost the connection to host ${host}`;
+  return `the agent on host ${host} ended with code ${code}`;
+}
+
 /** Resolves to the exit code. */
 export async function runOnHosts(command: RunCommand): Promise<number> {
   const hosts = await readHosts(command.commandOptions);
@@ -91,7 +132,7 @@ export async function runOnHosts(command: RunCommand): Promise<number> {
   const { logLevel, logFormat, shutdownTimeout, token } = withDefaults(withVariables(command.options, process.env));
   const consoles = openConsoles(process.stdout, process.stderr);
   const log = createAgentLog(consoles.stderr, logLevel, { format: logFormat });
-  const merged = new MergedLog(logFormat, log, (line) => consoles.stderr.say(line));
+  const merged = new MergedLog(logFormat, logLevel, log, (line) => consoles.stderr.say(line));
   const relay = { consoles, takeLogLine: (host: string, line: string) => merged.take(host, line) };
 
   const env: Record<string, string> = {
@@ -104,7 +145,12 @@ export async function runOnHosts(command: RunCommand): Promise<number> {
   log.info(`connecting to ${countOf(hosts.length, "host")} over ssh`);
   const connections = hosts.map(
     ({ name }, index) =>
-      new SshConnection(name, script, { type: "prepare", args: argumentsFor(command, hosts, index), env }, relay),
+      new SshConnection(
+        name,
+        script,
+        { type: "prepare", args: argumentsFor(command, hosts, index, logLevel), env },
+        relay,
+      ),
   );
 
   const timers: NodeJS.Timeout[] = [];
@@ -125,6 +171,17 @@ export async function runOnHosts(command: RunCommand): Promise<number> {
     if (!first) return stopped.signal.aborted ? 128 + numberOfSignal(stopped.signal.reason)! : 1;
     const flags = meetingFlags(command, first, randomUUID());
     const codes: number[] = [];
+    let shortage: string | undefined;
+    const needed = agentsNeeded(command, hosts, Boolean(token));
+    timers.push(
+      watchForShortage(connections, needed, merged, (lost) => {
+        if (stopped.signal.aborted) return;
+        const names = `${lost.length === 1 ? "host" : "hosts"} ${lost.join(", ")}`;
+        shortage = `job failed: it needs ${countOf(needed, "node")}, but has lost ${names}`;
+        send("SIGTERM");
+        disconnectLater();
+      }),
+    );
     const ends = connections.map(async (connection, index) => {
       connection.start(flags);
       const code = await connection.exited;
@@ -133,13 +190,15 @@ export async function runOnHosts(command: RunCommand): Promise<number> {
         timers.push(setTimeout(() => send("SIGTERM"), FOLLOW_MS));
         disconnectLater();
       }
-      if (code === CONNECTION_LOST && !merged.hasFailed(connection.host))
-        log.error(`lost the connection to host ${connection.host}`);
+      if (code !== 0 && !merged.hasFailed(connection.host)) log.error(describeLoss(connection.host, code));
       return code;
     });
     const [firstCode] = await Promise.all(ends);
     // The server's host knows the outcome. Under another server, whoever stayed to the end does.
-    return ownsServer(command.options) ? firstCode! : codes.at(-1)!;
+    const code = ownsServer(command.options) ? firstCode! : codes.at(-1)!;
+    if (shortage === undefined || code !== 128 + numberOfSignal("SIGTERM")!) return code;
+    log.error(shortage);
+    return 1;
   } finally {
     disconnect();
     await Promise.all(connections.map(({ exited }) => exited));

@@ -70,6 +70,31 @@ describeWith(["ssh", "pytorch", "namespaces", "root"], "tsrun --hosts", () => {
     expect(await job.exited).toBe(victim === "its ssh" ? 255 : 162);
   });
 
+  test("ends, and names the host, when an agent dies before it has joined and too few are left", async () => {
+    const { work, start } = await startSshHosts();
+    const dies = `if (require("node:os").hostname() === "host-b" && process.argv.includes("--log-format=json"))
+      process.kill(process.pid, "SIGKILL");`;
+    writeScript("dies.cjs", dies, work);
+    writeScript("train.mjs", 'console.log("trained")', work);
+    const run = (...flags) => start(["--hosts=a,b", ...flags, "train.mjs"], { NODE_OPTIONS: "-r ./dies.cjs" });
+    const [job, elastic] = [run("--log-level=error"), run("--nnodes=1:2", "--rdzv-conf=last_call_timeout=0")];
+    expect([await job.exited, await elastic.exited, elastic.stdout]).toEqual([1, 0, "trained\n"]);
+    expect(job.stderr).toMatch(
+      /^tsrun: the agent on host b ended with code 137\n.*needs 2 nodes, but has lost host b\n$/s,
+    );
+    expect(job.stderr).not.toContain("waiting");
+  });
+
+  test("ends when it loses an agent in mid-run, although it has restarts left", async () => {
+    const job = (await startSshHosts()).start(["--hosts=a,b", "--max-restarts=3", ...endlessJob().command]);
+    const ranks = await training([job], 2);
+    const processes = processesOf(ranks);
+    process.kill(ranks[1].agent, "SIGTERM");
+    expect(await job.exited).toBe(1);
+    expect(job.stderr).toContain("job failed: it needs 2 nodes, but has lost host b");
+    await allEnded(processes);
+  });
+
   test("keeps its token off every command line, pauses on Ctrl-Z, and leaves nothing after Ctrl-C", async () => {
     const job = (await startSshHosts()).start(["--hosts", "a,b", ...endlessJob().command]);
     const ranks = await training([job], 2);
