@@ -31,7 +31,7 @@ const MAX_HOST_FILE_BYTES = 1 << 20;
 /** Once the server's host has ended, the other agents end by themselves, unless they never heard why. */
 const FOLLOW_MS = 5000;
 /** The agents get this long to end a job that has lost too many of them, as they know better why it failed. */
-const SHORTAGE_MS = 2000;
+const SHORTAGE_MS = 1000;
 /** Beyond the workers' shutdown timeout. */
 const EXIT_GRACE_MS = 15_000;
 
