@@ -85,16 +85,19 @@ export function rematerialize(graph: Graph, roots: readonly Value[], pinWeights:
   const repeated = chooseRepeated(wanted, (node) => node.outputs.length === 1 && !pinned.has(node));
 
   const copies = new Map<Value, Value>();
-  const copyOf = (value: Value): Value => {
-    const { node } = value;
-    if (!early.has(node) || !repeated.has(ownerOf(value).node)) return value;
-    if (!copies.has(value)) {
-      copies.set(
-        value,
-        graph.add(node.op, node.inputs.map(copyOf), [value], { attributes: node.attributes }).outputs[0]!,
-      );
+  const current = (value: Value): Value => copies.get(value) ?? value;
+  const lacksCopy = (value: Value): boolean =>
+    early.has(value.node) && repeated.has(ownerOf(value).node) && !copies.has(value);
+  // A chain of repeated nodes can be longer than the call stack allows.
+  const copyOf = (last: Value): Value => {
+    const path = [last].filter(lacksCopy);
+    for (let value = path.at(-1); value; value = path.at(-1)) {
+      const { op, inputs, attributes } = value.node;
+      const missing = inputs.find(lacksCopy);
+      if (missing) path.push(missing);
+      else copies.set(path.pop()!, graph.add(op, inputs.map(current), [value], { attributes }).outputs[0]!);
     }
-    return copies.get(value)!;
+    return current(last);
   };
   const originalInputs = late.map(({ inputs }) => inputs);
   graph.nodes.length = peak.next;

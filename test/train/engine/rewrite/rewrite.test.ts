@@ -4,7 +4,6 @@ import { allocate } from "../../../../src/train/engine/graph/graph.js";
 import { dense } from "../../../../src/train/engine/graph/view.js";
 import { rewrite } from "../../../../src/train/engine/rewrite/rewrite.js";
 import { Program } from "../../../../src/train/engine/run/program.js";
-import { backendFor } from "../../../../src/train/engine/run/session.js";
 import { targetFor } from "../../../../src/train/engine/run/target.js";
 import { Trace } from "../../../../src/train/engine/tensor/trace.js";
 import * as ts from "../../../../src/train/index.js";
@@ -130,8 +129,14 @@ describe("recomputation", () => {
 
   test("halves the memory of layers written by hand, and repeats their dropout masks", async () => {
     const { bytesBefore, bytesAfter } = await compareWithOriginal(model, inputs);
-    // Without the addon, activations lie inside ONNX Runtime, where the plan does not count them.
-    if (backendFor("cpu") === "direct") expect(bytesAfter).toBeLessThan(bytesBefore / 2);
+    expect(bytesAfter).toBeLessThan(bytesBefore / 2);
+  });
+
+  test("follows a chain of thousands of cheap steps, as in an integrator", () => {
+    const integrate = (x, rate) => Array.from({ length: 6000 }).reduce((y) => y.mul(rate).add(1), x);
+    const { trace, views } = traced(withGradients(integrate), Array(2).fill({ shape: [4096] }));
+    const roots = views.map((view) => dense(trace.graph, view));
+    expect(rewrite(trace.graph, roots, cpu).map(({ shape }) => shape)).toEqual(Array(3).fill([4096]));
   });
 
   test("reads no weight at a new point when weights are fetched", () => {
