@@ -1,4 +1,5 @@
 import { beforeAll, expect, test } from "vitest";
+import { loadRuntime } from "../../../../src/train/engine/run/runtime.js";
 import { backward } from "../../../../src/train/engine/tensor/backward.js";
 import * as ts from "../../../../src/train/index.js";
 import { toBfloat16Array } from "../../../../src/worker/half-precision.js";
@@ -83,7 +84,9 @@ describeBothBackends("fetched parameters and consumed gradients", () => {
   });
 
   test("take the room of a few units, however many there are", async () => {
-    expect((await sharded(16)).program.plannedBytes).toBeLessThan(6 * 4 * SIZE);
+    // The Node binding adds two copies of a gradient.
+    const units = loadRuntime().direct ? 6 : 8;
+    expect((await sharded(16)).program.plannedBytes).toBeLessThan(units * 4 * SIZE);
   });
 
   test("have all settled when a run fails", async () => {
