@@ -106,6 +106,6 @@ export function newArrayLike<T extends Values>(values: T, length: number): T {
 
 export function copyOf<T extends Values>(values: T): T {
   const copy = newArrayLike(values, values.length);
-  if (values.length > 0) (copy as Float32Array).set(values as Float32Array);
+  if (values.byteLength > 0) (copy as Float32Array).set(values as Float32Array);
   return copy;
 }

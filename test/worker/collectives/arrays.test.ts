@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { onEach, openGroups } from "../../support/ranks.js";
+import { onEach, openGroups, WITHOUT_ADDON } from "../../support/ranks.js";
 import { exitCodes, startRanks } from "./rank-processes.js";
 import { describeTransports } from "./transports.js";
 
@@ -104,4 +104,18 @@ test("an output that does not fit, or overlaps wrongly, is refused", async () =>
   await expect(group.allReduce(whole, { output: whole })).rejects.toThrow("unknown allReduce option output");
   await expect(group.allReduce(whole, { timeout: 5 })).rejects.toThrow("did you mean timeoutMs?");
   await expect(group.send(whole, 1, {}, "tag")).rejects.toThrow("send takes no more arguments");
+});
+
+test("a transferred array is noticed without the addon, even by optimised code that has seen resizable ones", async () => {
+  const groups = await openGroups(2, () => WITHOUT_ADDON);
+  // V8 drops its optimised code at the first transfer in a process, so that comes first.
+  const spare = new ArrayBuffer(1);
+  structuredClone(spare, { transfer: [spare] });
+  const arrayFor = (call) => new Int32Array(new ArrayBuffer(4, call % 2 ? { maxByteLength: 8 } : undefined));
+  await onEach(groups, (group) => Promise.all(Array.from({ length: 4000 }, (_, at) => group.allReduce(arrayFor(at)))));
+  const values = new Int32Array(400_000);
+  const own = groups[0].allReduce(values);
+  structuredClone(values.buffer, { transfer: [values.buffer] });
+  const theirs = groups[1].allReduce(new Int32Array(400_000));
+  await Promise.all([own, theirs].map((call) => expect(call).rejects.toThrow("transferred or resized")));
 });

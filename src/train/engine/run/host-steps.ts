@@ -39,7 +39,7 @@ function start(run: Run, flat: Value, name: string, call: () => Promise<void>): 
 }
 
 function copyArgument({ batch }: RunContext, position: number, target: Elements): void {
-  if (batch[position]!.length !== target.length) {
+  if (batch[position]!.byteLength !== target.byteLength) {
     throw new Error(`argument ${position + 1} was transferred or resized; leave it alone until the call has settled`);
   }
   copyElements(batch[position]!, target);

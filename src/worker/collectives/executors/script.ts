@@ -40,16 +40,16 @@ interface Cursor {
 }
 
 const bytesOf = (values: Values): Uint8Array =>
-  values.length > 0 ? new Uint8Array(values.buffer, values.byteOffset, values.byteLength) : NOTHING;
+  values.byteLength > 0 ? new Uint8Array(values.buffer, values.byteOffset, values.byteLength) : NOTHING;
 const headerBytes = (step: Transfer): number => (step.flags & WITH_HEADER ? HEADER_BYTES : 0);
 
 function view(task: Task, { buffer, offset }: Place, from: number, to: number): Uint8Array {
   return from === to ? NOTHING : task.buffers[buffer]!.subarray(offset + from, offset + to);
 }
 
-/** False once an array has been transferred or shrunk. */
+/** False once an array has been transferred or shrunk. In Node 20's optimised code, `length` can miss a transfer. */
 function fits({ buffers }: Task, { source, target, bytes }: Transfer): boolean {
-  const holds = ({ buffer, offset }: Place): boolean => offset + bytes <= buffers[buffer]!.length;
+  const holds = ({ buffer, offset }: Place): boolean => offset + bytes <= buffers[buffer]!.byteLength;
   return holds(source) && holds(target);
 }
 
