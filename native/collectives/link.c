@@ -12,6 +12,8 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "../uncached.h"
+
 enum {
   // Messages start on a cache line, which also keeps any element from straddling the end of a ring.
   LINE_BYTES = 64,
@@ -166,14 +168,17 @@ void link_consume(Link *link, size_t bytes) {
   if (before / PIECE_BYTES != line_up(link->read) / PIECE_BYTES) publish(link, &link->in->read, link->read);
 }
 
-size_t link_read(Link *link, char *target, size_t wanted) {
+size_t link_read(Link *link, char *target, size_t wanted, bool uncached) {
   if (!link->segment && link->staged_from == link->staged_to) {
     return moved(link, recv(link->socket, target, wanted, MSG_DONTWAIT));
   }
   const char *bytes;
   size_t count = link_peek(link, wanted, &bytes);
   if (!count) return 0;
-  memcpy(target, bytes, count);
+  if (uncached)
+    copy_uncached(target, bytes, count);
+  else
+    memcpy(target, bytes, count);
   link_consume(link, count);
   return count;
 }

@@ -38,7 +38,7 @@ size_t link_write(Link *link, const char *head, size_t head_bytes, const char *b
 size_t link_peek(Link *link, size_t wanted, const char **bytes);
 void link_consume(Link *link, size_t bytes);
 // Peeks, copies and consumes; TCP does it without the copy.
-size_t link_read(Link *link, char *target, size_t wanted);
+size_t link_read(Link *link, char *target, size_t wanted, bool uncached);
 void link_end_read(Link *link);
 
 // What to poll before sleeping. Try the link once more afterwards: the peer may have just missed the request to ring.

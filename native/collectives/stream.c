@@ -4,6 +4,7 @@
 #include <string.h>
 #include <time.h>
 
+#include "../uncached.h"
 #include "reduce.h"
 
 enum { COPY_PIECE_BYTES = 256 << 10 };
@@ -155,6 +156,8 @@ static size_t work_locally(Stream *stream, const Transfer *step, size_t done, si
     memset(target, 0, bytes);
   } else if ((int)step->flags & REDUCE) {
     reduce(stream, step, target, target, source, bytes);
+  } else if ((int)step->flags & UNCACHED && (target + bytes <= source || source + bytes <= target)) {
+    copy_uncached(target, source, bytes);
   } else if (target != source) {
     memmove(target, source, bytes);
   }
@@ -163,7 +166,7 @@ static size_t work_locally(Stream *stream, const Transfer *step, size_t done, si
 
 static size_t receive_body(Stream *stream, const Transfer *step, Link *link, size_t done, size_t wanted) {
   char *target = address(stream, step->target) + done;
-  if (!((int)step->flags & REDUCE)) return link_read(link, target, wanted);
+  if (!((int)step->flags & REDUCE)) return link_read(link, target, wanted, (int)step->flags & UNCACHED);
   const char *incoming;
   size_t bytes = link_peek(link, wanted, &incoming) & -element_bytes[(int)stream->first->plan->type];
   if (!bytes) return 0;

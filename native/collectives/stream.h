@@ -7,7 +7,7 @@
 #include "pin.h"
 
 enum { INPUT, OUTPUT, SCRATCH, BUFFER_COUNT };
-enum { WITH_HEADER = 1, REDUCE = 2, DIVIDE = 4, CLEAR = 8 };
+enum { WITH_HEADER = 1, REDUCE = 2, DIVIDE = 4, CLEAR = 8, UNCACHED = 16 };
 enum { HEADER_BYTES = 32, SCRATCH_BYTES = 1 << 20 };
 
 typedef struct {

@@ -1,10 +1,6 @@
 // Swaps the rows and columns of [stack, rows, columns, one block of 16 floats], which is how a matrix enters and leaves
 // ONNX Runtime's blocked kernels. Its ReorderInput and ReorderOutput take twice as long over large arrays.
-#include <string.h>
-#ifdef __x86_64__
-#include <xmmintrin.h>
-#endif
-
+#include "../uncached.h"
 #include "kernels.h"
 #include "threads.h"
 
@@ -12,7 +8,6 @@ enum { STACK, ROWS, COLUMNS };
 enum { BLOCK_FLOATS = 16 };
 // In blocks. A tile is read and written in pieces that are long enough for the processor to fetch ahead.
 enum { TILE_ROWS = 16, TILE_COLUMNS = 64, TILES_PER_TASK = 8 };
-// A larger result would not stay in the cache, so it is written past it, which saves reading the target first.
 enum { MOST_CACHED_BYTES = 1 << 20 };
 
 typedef struct {
@@ -23,13 +18,10 @@ typedef struct {
 } Work;
 
 static inline void move_block(float *to, const float *from, bool bypasses_cache) {
-#ifdef __x86_64__
-  if (bypasses_cache) {
-    for (int at = 0; at < BLOCK_FLOATS; at += 4) _mm_stream_ps(to + at, _mm_loadu_ps(from + at));
-    return;
-  }
-#endif
-  memcpy(to, from, BLOCK_FLOATS * sizeof *to);
+  if (bypasses_cache)
+    write_line_uncached(to, from);
+  else
+    memcpy(to, from, BLOCK_FLOATS * sizeof *to);
 }
 
 static size_t least(size_t a, size_t b) { return a < b ? a : b; }
@@ -47,9 +39,7 @@ static void move_tiles(void *context, size_t task) {
       }
     }
   }
-#ifdef __x86_64__
-  _mm_sfence();
-#endif
+  finish_uncached();
 }
 
 static bool fits(const Session *session) {

@@ -85,6 +85,11 @@ describeTransports((envOf) => {
     await fc.assert(property, { seed: 4, numRuns: Number(process.env.TSRUN_PROPERTY_RUNS ?? 14), endOnFailure: true });
   });
 
+  test("an all-gather that is written past the cache may start and end at any byte", async () => {
+    const call = { operation: "allGather", type: "uint8", op: "sum", length: 400_003, root: 0, seed: 1 };
+    await checkCalls(await open([0, 0, 0]), [call]);
+  });
+
   test.each([[[0, 0]], [[0, 0, 0, 0]], [[0, 1, 0, 0, 2]]])("messages of many chunks, on nodes %j", async (nodes) => {
     const groups = await open(nodes);
     for (const operation of OPERATIONS) {

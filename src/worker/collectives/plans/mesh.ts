@@ -14,11 +14,15 @@ import {
   REDUCE,
   SCRATCH,
   shift,
+  UNCACHED,
   WITH_HEADER,
 } from "./plan.js";
 
 /** A link holds several, so a rank can run ahead of a peer that is waiting for a core. */
 const CHUNK_BYTES = 128 << 10;
+
+/** About what a core's own cache holds. */
+const CACHED_BYTES = 1 << 20;
 
 type Pair = { to: number; from: number; isFirst: boolean; isLast: boolean };
 
@@ -61,11 +65,12 @@ export function meshSmallBroadcast(steps: PlanBuilder, layout: Layout, root: num
 }
 
 export function meshAllGather(steps: PlanBuilder, layout: Layout, partBytes: number): void {
+  const hint = partBytes * layout.size >= CACHED_BYTES ? UNCACHED : 0;
   for (const [offset, bytes] of chunksOf(partBytes)) {
     const partOf = (rank: number): Place => shift(OUTPUT, rank * partBytes + offset);
     for (const { to } of pairsOf(layout)) steps.send(to, shift(INPUT, offset), bytes, headerAt(offset));
-    steps.copy(shift(INPUT, offset), partOf(layout.rank), bytes);
-    for (const { from } of pairsOf(layout)) steps.receive(from, partOf(from), bytes, headerAt(offset));
+    steps.copy(shift(INPUT, offset), partOf(layout.rank), bytes, hint);
+    for (const { from } of pairsOf(layout)) steps.receive(from, partOf(from), bytes, headerAt(offset) | hint);
   }
 }
 

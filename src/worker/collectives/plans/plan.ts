@@ -14,6 +14,8 @@ export const REDUCE = 2;
 export const DIVIDE = 4;
 /** For a step with no peer: the target becomes zeros. */
 export const CLEAR = 8;
+/** A hint that the target is too large to stay in the cache, and is not read again in this call. */
+export const UNCACHED = 16;
 /** In place of a peer: the step copies its source to its target, or with REDUCE, reduces it into the target. */
 export const SELF = -1;
 
