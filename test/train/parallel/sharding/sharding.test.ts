@@ -1,4 +1,5 @@
 import { expect, onTestFinished, test, vi } from "vitest";
+import { loadRuntime } from "../../../../src/train/engine/run/runtime.js";
 import * as ts from "../../../../src/train/index.js";
 import { copyElements, lazyTensor } from "../../../../src/worker/state/tensors.js";
 import { onRanks } from "../../../support/rank-groups.js";
@@ -24,7 +25,9 @@ test.each([
     const { weights, gradients, optimizer, activations } = await trainer.plannedMemory(...deepBatch);
     expect([weights, gradients, optimizer].map((bytes) => bytes / DEEP_BYTES)).toEqual(shares);
     expect(activations).toBeGreaterThan(0);
-    expect(activations).toBeLessThan(DEEP_BYTES / 3);
+    // Without the addon, the Node binding holds two more copies of the gradients that leave one stage.
+    const copies = loadRuntime().direct ? 0 : 2 * shares[1];
+    expect(activations).toBeLessThan(DEEP_BYTES * (1 / 3 + copies));
     await trainer.step(...deepBatch);
     const held = Object.values((await trainer.shardedStateDict()).tensors).map(({ data }) => data.byteLength);
     expect(held.reduce((sum, bytes) => sum + bytes)).toBe(weights + optimizer);
