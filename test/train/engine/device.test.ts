@@ -3,8 +3,11 @@ import { expect, onTestFinished, test, vi } from "vitest";
 import { packageFile } from "../../../src/package-file.js";
 import { gpuDevicesFor, selectDeviceOn } from "../../../src/train/engine/device.js";
 import { cudaGpu } from "../../../src/train/engine/run/gpu.js";
-import { threadCount } from "../../../src/train/engine/run/runtime.js";
+import { loadRuntime, threadCount } from "../../../src/train/engine/run/runtime.js";
 import { nodeWithGpus } from "./run/backends.js";
+
+// Without the addon, ONNX Runtime would print each failure to load CUDA.
+loadRuntime().ort.env.logLevel = "fatal";
 
 /** The second of two ranks on a node, with no agent. */
 const UNDER_MPIRUN = {
