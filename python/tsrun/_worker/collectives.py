@@ -54,7 +54,9 @@ class Collectives:
             self._total += count - known if count >= known else count
         self._counts = counts
         unrecorded = self._unrecorded_call(main_frame)
-        is_waiting = unrecorded is not None or any(enqueued > completed for enqueued, completed in numbers)
+        # The counters of a destroyed group stay in the recorder, and may have stopped one call short.
+        is_behind = self.is_initialized() and any(enqueued > completed for enqueued, completed in numbers)
+        is_waiting = unrecorded is not None or is_behind
         return self._total, is_waiting, (self._total, numbers, len(counts), unrecorded)
 
     def recent_calls(self, main_frame: FrameType | None) -> list[Call]:
