@@ -44,3 +44,11 @@ export function freeBytes(): number {
     resident: process.memoryUsage.rss(),
   });
 }
+
+const PAGE_BYTES = 4096;
+
+/** Makes the kernel really supply a new buffer of zeros, so that `freeBytes` counts it from now on. */
+export function touchPages(buffer: ArrayBufferLike): void {
+  const view = new DataView(buffer);
+  for (let at = 0; at < view.byteLength; at += PAGE_BYTES) view.setUint8(at, 0);
+}

@@ -3,7 +3,7 @@
 import { setFlagsFromString } from "node:v8";
 import { runInNewContext } from "node:vm";
 import { orNothing } from "../../common/errors.js";
-import { commitCopies, describeBytes, freeBytes } from "../memory.js";
+import { commitCopies, describeBytes, freeBytes, touchPages } from "../memory.js";
 import { bytesIn, type Dtype } from "../state/dtypes.js";
 import { type Elements, newElements } from "../state/tensors.js";
 
@@ -11,7 +11,6 @@ import { type Elements, newElements } from "../state/tensors.js";
 const CHECK_BYTES = 16 << 20;
 /** Smaller copies are not worth a pause. */
 const COLLECT_BYTES = 64 << 20;
-const PAGE_BYTES = 4096;
 
 let uncheckedBytes = 0;
 let collect: (() => void) | undefined;
@@ -41,8 +40,7 @@ export function allocateCopy(dtype: Dtype, length: number): Elements {
   // This fails by itself under a limit on virtual memory.
   const array = orNothing(() => newElements(dtype, length));
   if (!array) throw new NoRoomForCopyError();
-  const view = new DataView(array.buffer);
-  for (let at = 0; at < bytes; at += PAGE_BYTES) view.setUint8(at, 0);
+  touchPages(array.buffer);
   return array;
 }
 

@@ -1,7 +1,7 @@
 // The engine's large arrays, and what is said when there is no room for one.
 import { markAsUntransferable } from "node:worker_threads";
 import { ELEMENT_TYPES } from "../../../worker/element-types.js";
-import { commitCopies, describeBytes, freeBytes } from "../../../worker/memory.js";
+import { commitCopies, describeBytes, freeBytes, touchPages } from "../../../worker/memory.js";
 import { byteLengthOf, describeType, type Elements, sizeOf, type ValueType } from "../graph/graph.js";
 import { engineAddon } from "./addon.js";
 
@@ -16,7 +16,6 @@ export interface MemoryByKind {
 type Usage = () => Partial<MemoryByKind>;
 
 const MIB = 2 ** 20;
-const PAGE_BYTES = 4096;
 /** A cache line, and the widest vector. */
 export const ALIGNMENT = 64;
 
@@ -73,8 +72,7 @@ export function allocateBytes(bytes: number, what: string): ArrayBuffer {
   // Another thread may be computing on it.
   markAsUntransferable(buffer);
   if (bytes >= MIB) {
-    const view = new DataView(buffer);
-    for (let at = 0; at < bytes; at += PAGE_BYTES) view.setUint8(at, 0);
+    touchPages(buffer);
     // Asked for first, huge pages can take five times as long to come on a virtual machine. Now the kernel merges the
     // small ones in its own time.
     engineAddon()?.useHugePages(buffer);
